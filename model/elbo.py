@@ -1,6 +1,7 @@
 """The evidence lower bound of a deep GMRF, and the structured q of Lippert et al. (2023), section 3.3.1."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +11,30 @@ from hazefield.model.layers.graph_spatial import GraphSpatial, Spectrum
 from hazefield.model.layers.temporal import Diffusion
 
 
+class _SumOfSquares(torch.autograd.Function):
+    """Two passes over the values, where square and sum take five with their gradients."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.save_for_backward(x)
+        # Row by row, since one long sum in single precision loses digits.
+        return torch.linalg.vector_norm(x.flatten(1), dim=1).square().sum()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * grad)
+
+
 def elbo(whitened: Tensor, prior_log_det: Tensor, q_log_det: Tensor, misses: Tensor, noise_variance: Tensor) -> Tensor:
     """The bound, from C samples x = ν + Pz of q.
 
     `whitened` (..., C) is g(x), and `misses` (readings, C) is y - Hx. The log-determinants are of g's Jacobian and
-    of P. `noise_variance` is a scalar or (readings,).
+    of P. `noise_variance` is a scalar.
     """
     samples = whitened.shape[-1]
-    prior_and_entropy = prior_log_det + q_log_det + (whitened.numel() - whitened.square().sum()) / (2 * samples)
-    surprise = misses.square().mean(-1) / noise_variance + torch.log(2 * math.pi * noise_variance)
-    return prior_and_entropy - surprise.sum() / 2
+    prior_and_entropy = prior_log_det + q_log_det + (whitened.numel() - _SumOfSquares.apply(whitened)) / (2 * samples)
+    surprise = _SumOfSquares.apply(misses) / (samples * noise_variance)
+    return prior_and_entropy - (surprise + len(misses) * torch.log(2 * math.pi * noise_variance)) / 2
 
 
 class StructuredQ(nn.Module):

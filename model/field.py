@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +20,22 @@ def back_through(layers: list[HourlyMatrix], x: Tensor) -> Tensor:
     return through([layer.T for layer in reversed(layers)], x)
 
 
+class _LessLagged(torch.autograd.Function):
+    """x less each of `carried` from its last hours. Autograd would copy the whole gradient twice for each."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, *carried: Tensor) -> Tensor:
+        out, ctx.lags = x.clone(), [len(x) - len(part) for part in carried]
+        for lag, part in zip(ctx.lags, carried, strict=True):
+            out[lag:] -= part
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
+        opposite = -grad
+        return grad, *(opposite[lag:] for lag in ctx.lags)
+
+
 @dataclass(frozen=True)
 class Field:
     """z = S(Fx + b_f) + b_s is standard normal, where (Fx)_k = x_k - Σ_τ F_kτ x_(k-τ).
@@ -33,10 +50,8 @@ class Field:
 
     def difference(self, x: Tensor) -> Tensor:
         """Fx."""
-        out = x.clone()
-        for lag, layers in enumerate(self.transitions[: len(x) - 1], 1):
-            out[lag:] -= through(layers, x[:-lag])
-        return out
+        lags = enumerate(self.transitions[: len(x) - 1], 1)
+        return _LessLagged.apply(x, *(through(layers, x[:-lag]) for lag, layers in lags))
 
     def product(self, x: Tensor) -> Tensor:
         """Gx."""

@@ -16,7 +16,7 @@ from hazefield.model.edges import Edges
 from hazefield.model.sparse import HourlyMatrix
 from hazefield.model.tensors import count_up
 
-CACHED_VALUES = 200_000
+CACHED_VALUES = 200_000  # for each thread
 
 
 class _Rounds:
@@ -40,7 +40,8 @@ class _Rounds:
 
     def blocks(self, of_node: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
         """Runs of nodes, each with one round's edges into them and a buffer like their rows of `of_node`."""
-        most = max(1, CACHED_VALUES // max(of_node[0].numel(), 1) if of_node.is_cpu else len(of_node))
+        cached = CACHED_VALUES * torch.get_num_threads()
+        most = max(1, cached // max(of_node[0].numel(), 1) if of_node.is_cpu else len(of_node))
         buffer = torch.empty_like(of_node[:most])
         for first in range(0, len(of_node), most):
             before = 0
@@ -70,7 +71,7 @@ class _Entries(torch.autograd.Function):
         floor, nodes = -of_edge[..., None], len(inputs)
         of_node = torch.bmm(inner.expand(nodes, -1, -1), inputs[:, 1:])
         # relu(a + b) = max(b, -a) + a
-        odds = (2 * (of_edge @ outer.T + bias))[..., None].repeat(1, 1, inputs.shape[-1])
+        odds = (2 * (of_edge @ outer.T + bias))[..., None].expand(-1, -1, inputs.shape[-1]).clone()
         doubled = (2 * outer).expand(nodes, -1, -1).contiguous()
         for node, edge, hidden in rounds.blocks(of_node):
             odds[edge].baddbmm_(doubled[node], torch.maximum(of_node[node], floor[edge], out=hidden))
