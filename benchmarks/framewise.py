@@ -9,7 +9,6 @@ from hazefield.model.edges import Edges
 from hazefield.model.field import Field, Window
 from hazefield.model.forcing import Forcing
 from hazefield.model.layers.graph_spatial import Spectrum
-from hazefield.model.layers.temporal import Autoregressive
 from hazefield.model.noise import Noise
 from hazefield.model.paper import PaperPrior, negative_elbo, starting_q
 from hazefield.model.posterior import Solver, solve
@@ -80,8 +79,6 @@ def posterior(
     """The mean and standard deviation (T, N). `position` (N, 3) only groups nodes for the preconditioner."""
     level, noise_variance = torch.zeros_like(readings), torch.full((edges.nodes,), prior.noise_std**2)
     field = prior.field(edges, covariates)
-    # The solver's bands need one lag, so independent frames get a transition of zero.
-    field = replace(field, transitions=field.transitions or [[Autoregressive(0.0)(edges, covariates)]])
     window = Window([field], level, noise_variance, level[..., None] + 1)
     noise = Noise(0, torch.arange(len(readings)), torch.arange(edges.nodes))
     found = solve(window, readings, position, noise, Solver(samples, dtype=torch.float64))

@@ -127,7 +127,7 @@ class GroupSolver:
         ahead = blocks.new_zeros(count, 0, 0)  # the covariance of the next hours
         for hour in range(hours - 1, -1, -1):
             own, cross = blocks[0, hour], blocks.new_zeros(count, 0, width)
-            if reach := ahead.shape[-1] // width:
+            if reach := min(ahead.shape[-1] // width, self.lags):
                 column = torch.cat([blocks[lag, hour + lag] for lag in range(1, reach + 1)], dim=1)
                 cross = -ahead @ column
                 own = own - column.mT @ cross

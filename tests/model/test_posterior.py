@@ -48,6 +48,14 @@ def test_windows_no_longer_than_the_markov_order(preset, hours):
     np.testing.assert_allclose(found.variance.flatten(), covariance.diag(), rtol=2e-3)
 
 
+def test_hours_that_are_independent():
+    window, readings, position = problem("paper", {"order": 0})
+    mean, covariance, _ = dense_posterior(window, readings)
+    found = solve(window, readings, position, noise_for(*readings.shape), solver_for("paper"))
+    np.testing.assert_allclose((window.level + found.mean.sum(0)).flatten(), mean, atol=1e-3)
+    np.testing.assert_allclose(found.variance.flatten(), covariance.diag(), rtol=2e-3)
+
+
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_a_solve_that_does_not_converge_is_an_error(preset):
     window, readings, position = problem(preset, {})
