@@ -21,7 +21,7 @@ from hazefield.tasks.cycle.artifacts import emit, post_cycle, post_refit
 from hazefield.tasks.cycle.assimilation import run_cycle
 from hazefield.tasks.cycle.history import Backfilled, run_backfill
 from hazefield.tasks.cycle.operation import Operation, cycle_time
-from hazefield.tasks.cycle.steps import forgetful_step
+from hazefield.tasks.steps import step
 from hazefield.tasks.fetch import fetch_feeds
 from hazefield.tasks.settings import Device
 
@@ -78,7 +78,7 @@ def _operating(network_file: str, device: str, scheduler: str | None, failure: s
         with warnings.catch_warnings():
             warnings.showwarning = show_and_log
             means = {"device": device, "scheduler": scheduler, "report": reporter.get()}
-            yield Operation.load(network_file, step=forgetful_step, fetch=fetch_feeds, **means)
+            yield Operation.load(network_file, step=step, fetch=fetch_feeds, **means)
     except Exception as error:
         message = str(error) or type(error).__name__
         emit(_network_name(network_file), failure, message)
