@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from hazefield.model.evidence import SPREAD_PRIORS
 from hazefield.model.parallel import one_thread
-from hazefield.model.tensors import count_up
 from hazefield.model.training import minimise, warm_cosine
 
 # The shape of the errors is a piecewise-linear map of a standard normal, with these pieces on either side of zero.
@@ -15,6 +14,7 @@ KNOTS = (0.0, 0.674, 1.282, 1.96)
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 # Misses within a gap, and between neighbours, move together: this many count as one independent miss.
 MISSES_PER_DRAW = 12
+ENOUGH_MISSES = 30_000
 # The log of a forecast's spread has a term that is linear in the log of its lead. One forecast is a few draws for it.
 AHEAD_PRIOR_STD, DRAWS_PER_FORECAST = (0.15, 0.1), 4
 
@@ -28,8 +28,17 @@ class Misses:
     stakes: Tensor  # (M,) µg/m³ in one of those standard deviations
     day: Tensor  # (M,) int64
 
-    def where(self, chosen: Tensor) -> "Misses":
+    def where(self, chosen: Tensor | slice) -> "Misses":
         return Misses(self.features[chosen], self.error[chosen], self.stakes[chosen], self.day[chosen])
+
+    def thinned(self) -> "Misses":
+        """Evenly, to as many as a few parameters need."""
+        return self.where(slice(None, None, -(-len(self.error) // ENOUGH_MISSES)))
+
+
+def _pinball(above: Tensor, level: Tensor) -> Tensor:
+    """The loss of a quantile at `level`, when the reading is this far `above` it."""
+    return torch.maximum(level * above, (level - 1) * above)
 
 
 class Calibration(nn.Module):
@@ -73,22 +82,19 @@ class Calibration(nn.Module):
         level = error.new_tensor(LEVELS)
         z = torch.special.ndtri(level)
         above = error[:, None] - shift[:, None] - spread[:, None] * self.shape(z)
-        loss = torch.maximum(level * above, (level - 1) * above) / torch.exp(-z.square() / 2)
-        return -loss.mean(1) * 2.5
+        return -(_pinball(above, level) / torch.exp(-z.square() / 2)).mean(1) * 2.5
 
 
 def _fit_spread(calibration: Calibration, misses: Misses) -> None:
     centre, width = misses.error.new_tensor(list(SPREAD_PRIORS.values())).T
     with torch.no_grad():
         calibration.slopes.copy_(centre)
-    every = slice(None, None, -(-len(misses.error) // 30_000))
-    features, error = misses.features[every], misses.error[every]
-    draws = min(len(misses.error) / MISSES_PER_DRAW, 3000)
+    draws, misses = min(len(misses.error) / MISSES_PER_DRAW, 3000), misses.thinned()
 
     def loss() -> Tensor:
-        shift, spread = calibration(features)
+        shift, spread = calibration(misses.features)
         # Each miss counts in units of its own spread, so that a few wild hours do not set everyone's bands.
-        fit = -(calibration.log_density(error, shift, spread) / spread.detach()).mean()
+        fit = -(calibration.log_density(misses.error, shift, spread) / spread.detach()).mean()
         bends = calibration.log_pieces.diff(dim=1) - 0.15
         prior = ((calibration.slopes - centre) / width).square().sum() + (bends / 0.3).square().sum()
         return fit + (prior + (calibration.log_pieces[:, 0] / 0.2).square().sum()) / (2 * draws)
@@ -126,15 +132,14 @@ def _fit_corrector(calibration: Calibration, corrector: nn.Module, misses: Misse
 
 def _fit_ahead(calibration: Calibration, ahead: nn.Parameter, misses: Misses, forecasts: int) -> None:
     """For the 90% band alone, since the shape of the errors was fitted to gaps."""
-    misses = misses.where(count_up(len(misses.error), misses.error) % -(-len(misses.error) // 30_000) == 0)
-    level = misses.error.new_tensor([0.05, 0.95])
+    misses, level = misses.thinned(), misses.error.new_tensor([0.05, 0.95])
     edges = calibration.shape(torch.special.ndtri(level)).detach()
 
     def loss() -> Tensor:
         spread = calibration(misses.features)[1][:, None]
         above = (misses.error[:, None] - spread * edges) / spread.detach()
         penalty = (ahead / ahead.new_tensor(AHEAD_PRIOR_STD)).square().sum() / (2 * DRAWS_PER_FORECAST * forecasts)
-        return 10 * torch.maximum(level * above, (level - 1) * above).mean() + penalty
+        return 10 * _pinball(above, level).mean() + penalty
 
     optimiser = torch.optim.Adam([ahead], lr=0.03)
     minimise(calibration, optimiser, loss, None, steps=60, check_every=60, patience=1, schedule=warm_cosine(60))
