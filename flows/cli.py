@@ -13,6 +13,7 @@ from hazefield.flows.commands.fill import fill
 from hazefield.flows.commands.inspect import inspect
 from hazefield.flows.commands.run import demo, evaluate, run
 from hazefield.flows.commands.serve import serve
+from hazefield.tasks.allocator import ask_for_huge_pages
 
 app = typer.Typer(
     help="Turn PM2.5 readings and weather into a complete hourly record with error bars.",
@@ -50,6 +51,7 @@ def main() -> None:
             show_other(message, category, *place, **named)
 
     warnings.showwarning = show
+    ask_for_huge_pages()
     try:
         app()
     except HazefieldError as error:

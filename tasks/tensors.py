@@ -14,6 +14,7 @@ from hazefield.catalog.errors import HazefieldError, InputError
 from hazefield.model.errors import ConvergenceError
 from hazefield.model.forcing import Forcing
 from hazefield.model.noise import Noise
+from hazefield.tasks.allocator import reusing_memory
 
 
 def choose_device(name: str) -> torch.device:
@@ -38,7 +39,8 @@ def computing(threads: int | None) -> Iterator[None]:
     before = torch.get_num_threads()
     torch.set_num_threads(threads or before)
     try:
-        yield
+        with reusing_memory():
+            yield
     except (ConvergenceError, torch.linalg.LinAlgError) as error:
         cure = (
             "Raise solver.max_iterations, or fit again." if "converge" in str(error) else "Fit again with another seed."
