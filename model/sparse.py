@@ -18,6 +18,7 @@ from hazefield.model.tensors import count_up
 warnings.filterwarnings("ignore", message="Sparse (CSR tensor support is in beta|invariant checks)")
 
 NARROW = 8  # columns
+PAIRS_AT_ONCE = 2_000_000
 
 
 class Pattern:
@@ -146,12 +147,18 @@ class HourlyMatrix:
         counts = starts.diff()[self.pattern.col]
         left = torch.repeat_interleave(counts)
         right = starts[self.pattern.col[left]] + count_up(len(left), left) - (counts.cumsum(0) - counts)[left]
-        return HourlyMatrix.from_entries(
-            self.pattern.row[left],
-            other.pattern.col[right],
-            self.values.index_select(1, left) * other.values.index_select(1, right),
-            (self.pattern.shape[0], other.pattern.shape[1]),
-        )
+        shape = self.pattern.shape[0], other.pattern.shape[1]
+        pattern, slot = Pattern.gather(self.pattern.row[left], other.pattern.col[right], shape)
+        hours = len(other.values) if len(self.values) == 1 else len(self.values)
+        values = self.values.new_zeros(hours, len(pattern.row))
+        # There are several times as many pairs as entries, so they are formed for a few hours at a time.
+        stride = max(PAIRS_AT_ONCE // max(len(left), 1), 1)
+        for first in range(0, hours, stride):
+            ours, theirs = (matrix.hours(first, first + stride).values for matrix in (self, other))
+            values[first : first + stride].index_add_(
+                1, slot, ours.index_select(1, left) * theirs.index_select(1, right)
+            )
+        return HourlyMatrix(pattern, values)
 
     def diagonal_blocks(self, size: int) -> Tensor:
         """(T, blocks, size, size), for a matrix that has no entry outside those blocks."""

@@ -7,11 +7,12 @@ import xarray as xr
 
 WEATHER_VARIABLES = ("u10", "v10", "t2m", "d2m", "sp", "tp", "blh")
 WIND = ("u10", "v10")
+CHANGE_STEPS = 2
 
 
 def _change(values: xr.DataArray) -> xr.DataArray:
     """Over two hours; zero where there is nothing to compare with."""
-    return (values - values.shift(time=2)).fillna(0 * values)
+    return (values - values.shift(time=CHANGE_STEPS)).fillna(0 * values)
 
 
 # Each covariate's weather variables, and the function of them.

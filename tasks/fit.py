@@ -19,6 +19,7 @@ from hazefield.model.paper import PaperPrior, learn_by_elbo
 from hazefield.model.patches import learn_on_patches
 from hazefield.model.tensors import to_numpy
 from hazefield.tasks import sizing
+from hazefield.tasks.drivers import loaded
 from hazefield.tasks.fitted import PRIORS, Description, Model
 from hazefield.tasks.gaps import withhold
 from hazefield.tasks.network import nodes_of, positions_of, prior_on
@@ -42,7 +43,7 @@ def fit_model(
 ) -> Model:
     """From scratch, or onward from `start`, with whose scaling the data must then have been prepared."""
     where, scaling, nodes = choose_device(device), prepared.scaling, nodes_of(prepared.data, graph)
-    nodes = nodes.isel(time=~nodes.is_forecast.values)
+    nodes = loaded(nodes.isel(time=~nodes.is_forecast.values))
     hours, stations = nodes.value.shape
     arguments = sizing.prior_arguments(settings, scaling, hours, stations, graph.num_edges)
     forecasts = sizing.rehearsed_forecasts(settings, hours, stations)

@@ -7,12 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from hazefield.catalog.errors import HazefieldWarning, InputError
+from hazefield.tasks.spans import spans
 from hazefield.tasks.wording import some_of
 
 LONGEST_HOLE_HOURS = 6
 # A station this far beyond the grid's edge, or one cell if that is more, still takes the edge's value.
 MARGIN_DEGREES = 0.5
 VALUES_AT_ONCE = 20_000_000
+CHECKED_STEPS = 96
 HOUR = np.timedelta64(1, "h")
 
 
@@ -106,8 +108,8 @@ def at_places(grid: xr.Dataset, frame: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(found, {"time": time, "station": frame.station.values})
 
 
-def at_stations(grid: xr.Dataset, frame: xr.Dataset, name: str) -> xr.Dataset:
-    """As `at_places`, but a grid that is of no use at all is an error, and stations off the grid get a warning."""
+def check_grid(grid: xr.Dataset, frame: xr.Dataset, name: str) -> None:
+    """A grid that is of no use to `frame` is an error, and stations off the grid get a warning."""
     if not {"time", "latitude", "longitude"} <= set(grid.indexes):
         raise InputError(f"{name} must be on the dimensions time, latitude and longitude.")
     inside = covers(grid, frame.latitude.values, frame.longitude.values)
@@ -116,8 +118,8 @@ def at_stations(grid: xr.Dataset, frame: xr.Dataset, name: str) -> xr.Dataset:
             f"{name}: this grid is of another place. It covers {_box(grid)}, and the stations are in {_box(frame)}. "
             "Give a grid that covers them, or leave it out."
         )
-    found = at_places(grid, frame)
-    if not any(variable.notnull().any() for variable in found.data_vars.values()):
+    found = (at_places(grid, frame.isel(time=run)) for run in spans(frame.sizes["time"], CHECKED_STEPS))
+    if not any(variable.notnull().any() for part in found for variable in part.data_vars.values()):
         raise InputError(
             f"{name}: this grid is of another time, or blank. It runs {_period(grid)}, with no value for the "
             f"readings, which run {_period(frame)}. Give a grid for those hours, or leave it out."
@@ -125,7 +127,6 @@ def at_stations(grid: xr.Dataset, frame: xr.Dataset, name: str) -> xr.Dataset:
     if not inside.all():
         message = f"{name}: station {some_of(frame.station.values[~inside])} is off this grid, and gets neutral values."
         warnings.warn(message, HazefieldWarning, stacklevel=2)
-    return found
 
 
 def _box(places: xr.Dataset) -> str:

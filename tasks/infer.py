@@ -23,19 +23,21 @@ from hazefield.model.leaves import Estimate
 from hazefield.model.prior import Prior
 from hazefield.tasks.cluster import run_locally, run_on_cluster
 from hazefield.tasks.conditioning import Conditioned, solver_of
+from hazefield.tasks.drivers import loaded
 from hazefield.tasks.fitted import Model
 from hazefield.tasks.network import nodes_of, prior_on
 from hazefield.tasks.prepare import Prepared
 from hazefield.tasks.progress import Report, silent
 from hazefield.tasks.scaling import Scaling
 from hazefield.tasks.settings import Settings
+from hazefield.tasks.spans import spans
 from hazefield.tasks.summaries import summarise
 from hazefield.tasks.tensors import choose_device, computing, default_threads
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
-CHUNK_CELLS = 150_000
+CHUNK_CELLS, CHUNK_HOURS = 150_000, 720
 LEAF_VALUES = 3_200_000
 MOST_LOCAL_WORKERS = 4
 
@@ -83,15 +85,9 @@ class Chunk:
         return result.assign(self.data[["pm25_observed", "qc_flag"]].isel(time=self.keep).reset_coords(drop=True))
 
 
-def spans(hours: int, most: int) -> list[slice]:
-    """The fewest equal runs of at most `most` hours."""
-    edges = np.linspace(0, hours, -(-hours // most) + 1).round().astype(int).tolist()
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
-
-
 def chunk_hours(stations: int, halo: int) -> int:
     """Long enough that the halos are a small share of the work, and no longer than memory likes."""
-    return max(min(CHUNK_CELLS // stations, 1000), 3 * halo, 168)
+    return max(min(CHUNK_CELLS // stations, CHUNK_HOURS), 3 * halo, 168)
 
 
 def _with_lead_in(data: xr.Dataset, steps: int) -> xr.Dataset:
@@ -138,7 +134,7 @@ class Plan:
         threads = self._workers_and_threads(jobs)[1]
         for run in self.runs:
             first = max(run.start - day - self.halo, -day)
-            part = self.prepared.data.isel(time=slice(max(first, 0), run.stop + self.halo))
+            part = loaded(self.prepared.data.isel(time=slice(max(first, 0), run.stop + self.halo)))
             part = _with_lead_in(part, -first) if first < 0 else part
             keep = slice(run.start - first, run.stop - first)
             yield Chunk(

@@ -11,9 +11,10 @@ import xarray as xr
 
 from hazefield.model import geometry
 from hazefield.tasks.gridded import around, at_places
-from hazefield.tasks.infer import Chunk, Plan, frame_of, spans
+from hazefield.tasks.infer import Chunk, Plan, frame_of
 from hazefield.tasks.network import nodes_of, positions_of
 from hazefield.tasks.progress import Report, silent
+from hazefield.tasks.spans import spans
 
 if TYPE_CHECKING:
     from hazefield.tasks.prepare import Prepared

@@ -66,7 +66,7 @@ def nodes_of(data: xr.Dataset, graph: Data) -> xr.Dataset:
 
 def prior_on(model: Model, data: xr.Dataset, graph: Data) -> Prior:
     """The model's prior for the nodes of `graph`, on the CPU."""
-    nodes, cpu = nodes_of(data, graph), torch.device("cpu")
+    nodes, cpu = nodes_of(data[["value"]], graph), torch.device("cpu")
     position = as_tensor(_fitted_positions(model), cpu)
     fitted = type(graph)(pos=position, edge_index=torch.tensor(model.edge_index, device=cpu), num_nodes=len(position))
     known = torch.tensor(_fitted_index(model, nodes), device=cpu)

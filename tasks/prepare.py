@@ -10,7 +10,8 @@ import xarray as xr
 from hazefield.catalog.errors import HazefieldWarning, InputError
 from hazefield.catalog.schema import PROVENANCE, Flag
 from hazefield.tasks.covariates import WEATHER_VARIABLES
-from hazefield.tasks.gridded import at_stations
+from hazefield.tasks.drivers import drivers_of
+from hazefield.tasks.gridded import at_places, check_grid
 from hazefield.tasks.inputs import Inputs, check_places, regular_readings
 from hazefield.tasks.quality import flag_readings
 from hazefield.tasks.scaling import Scaling
@@ -26,7 +27,7 @@ class Prepared:
 
     pm25_observed, qc_flag, has_weather, is_forecast    as in the store
     value                                               accepted readings in model units, else NaN
-    and the variables of `Scaling.drivers`.
+    and the variables of `Scaling.drivers`, which with a saved model may be left to compute (`drivers.loaded`).
     """
 
     data: xr.Dataset
@@ -87,11 +88,11 @@ def _with_forecast(readings: xr.Dataset, hours: int) -> xr.Dataset:
     )
 
 
-def _has_weather(drivers: xr.Dataset, gridded: xr.Dataset, scaling: Scaling, inputs: Inputs) -> xr.DataArray:
+def _has_weather(drivers: xr.Dataset, scaling: Scaling, inputs: Inputs) -> xr.DataArray:
     """By hour. Stations that are off the grid throughout have had their own warning, and do not count."""
     on_grid = drivers.some_weather.any("time")
     has_weather = (drivers.all_weather | ~on_grid).all("station") & on_grid.any()
-    lacking = [name for name in scaling.weather_variables if name not in gridded]
+    lacking = [name for name in scaling.weather_variables if inputs.weather is None or name not in inputs.weather]
     if not scaling.covariates:
         if inputs.weather is not None:
             _warn(f"{inputs.name('weather')} is not used: this model takes no weather.")
@@ -135,10 +136,15 @@ def prepare(inputs: Inputs, settings: Settings, scaling: Scaling | None = None) 
 
     frame = _frame(readings, inputs.targets)
     grids = _grids(inputs)
-    gridded = xr.merge([at_stations(grid, frame, inputs.name(role)) for role, grid in grids.items()])
+    for role, grid in grids.items():
+        check_grid(grid, frame, inputs.name(role))
     if scaling is None:
+        gridded = xr.merge([at_places(grid, frame) for grid in grids.values()])
         at_monitors = gridded.isel(station=frame.monitored.values, missing_dims="ignore")
         scaling = Scaling.learn(used, at_monitors, settings, step, jump_std)
+        drivers = scaling.drivers(gridded, frame)
+    else:
+        drivers = drivers_of(list(grids.values()), frame, scaling)
     if scaling.background_mean is None and inputs.background is not None:
         _warn(f"{inputs.name('background')} is not used: the model was fitted without a background.")
     if scaling.background_mean is not None and inputs.background is None:
@@ -148,10 +154,9 @@ def prepare(inputs: Inputs, settings: Settings, scaling: Scaling | None = None) 
         extra = frame.sizes["station"] - readings.sizes["station"]
         return ("time", "station"), np.pad(values.values, ((0, 0), (0, extra)), constant_values=fill)
 
-    drivers = scaling.drivers(gridded, frame)
     data = drivers.drop_vars("all_weather").assign(
         is_forecast=frame.time > last_reading,
-        has_weather=_has_weather(drivers, gridded, scaling, inputs),
+        has_weather=_has_weather(drivers, scaling, inputs),
         pm25_observed=with_targets(readings.pm25.astype(float), np.nan),
         qc_flag=with_targets(flags, Flag.MISSING),
         value=with_targets(scaling.forward(used).astype("float32"), np.nan),

@@ -7,6 +7,7 @@ import xarray as xr
 from hazefield.catalog.schema import Flag
 from hazefield.model import geometry
 from hazefield.tasks.settings import QualitySettings
+from hazefield.tasks.spans import spans
 
 FILL_VALUES = (
     -99,
@@ -36,6 +37,7 @@ SMALLEST_JUMP = 25.0
 # Monitors often spike as they fail or restart, so a jump is also judged across a gap of up to this many hours.
 LONGEST_GAP = 48
 WITNESSES, WITNESS_KM, WITNESS_HOURS = 6, 160.0, 2
+CELLS_AT_ONCE = 200_000
 
 
 def _shifted(values: np.ndarray, by: int) -> np.ndarray:
@@ -75,12 +77,9 @@ def _latest_before(values: np.ndarray, reach: int) -> np.ndarray:
     return _shifted(pd.DataFrame(values).ffill(limit=reach - 1).to_numpy() if reach > 1 else values, 1)
 
 
-def _excursion(values: np.ndarray, reach: int) -> np.ndarray:
-    """How far each value stands above (or, negative, below) both of the values beside it; else zero.
-
-    Either may lie across a gap, up to `reach` hours away.
-    """
-    rise, fall = values - _latest_before(values, reach), values - _latest_before(values[::-1], reach)[::-1]
+def _excursion(before: np.ndarray, values: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """How far each value stands above (or, negative, below) both of the values beside it; else zero."""
+    rise, fall = values - before, values - after
     return np.where(rise * fall > 0, np.sign(rise) * np.minimum(np.abs(rise), np.abs(fall)), 0.0)
 
 
@@ -112,11 +111,21 @@ def jumps(values: np.ndarray, threshold: float, position: np.ndarray | None) -> 
     Given the stations' `position` (N, 3), small jumps and those that a neighbour sees too are let through, and a
     jump beside a gap counts.
     """
+    found, halo = np.empty(values.shape, dtype=bool), LONGEST_GAP + 1
+    for run in spans(len(values), max(CELLS_AT_ONCE // values.shape[1], 8 * halo)):
+        first = max(run.start - halo, 0)
+        with_halos = _jumps(values[first : run.stop + halo], threshold, position)
+        found[run] = with_halos[run.start - first : run.stop - first]
+    return found
+
+
+def _jumps(values: np.ndarray, threshold: float, position: np.ndarray | None) -> np.ndarray:
     logs, reach = paper_log(values), 1 if position is None else LONGEST_GAP + 1
-    size = _excursion(logs, reach)
+    before, after = _latest_before(values, reach), _latest_before(values[::-1], reach)[::-1]
+    size = _excursion(paper_log(before), logs, paper_log(after))
     found = np.abs(size) > threshold
     if position is not None:
-        found &= np.abs(_excursion(np.maximum(values, 0), reach)) >= SMALLEST_JUMP
+        found &= np.abs(_excursion(*(np.maximum(part, 0) for part in (before, values, after)))) >= SMALLEST_JUMP
         if len(position) > 1:
             hour, station = np.nonzero(found)
             found[hour, station] = ~_witnessed(logs, hour, station, size[hour, station], position)

@@ -19,11 +19,11 @@ from hazefield.model.tensors import to_numpy
 from hazefield.tasks.baselines import interpolate
 from hazefield.tasks.conditioning import Conditioned, solver_of
 from hazefield.tasks.gaps import withhold
-from hazefield.tasks.infer import spans
 from hazefield.tasks.network import build_graph, nodes_of, positions_of
 from hazefield.tasks.progress import Report
 from hazefield.tasks.scaling import Scaling
 from hazefield.tasks.settings import Settings
+from hazefield.tasks.spans import spans
 from hazefield.tasks.tensors import as_tensor, epoch_hours
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ from distributed import LocalCluster
 
 import hazefield
 from hazefield.catalog.simulated import simulate
+from hazefield.tasks import drivers
 
 ESTIMATES = ("pm25", "pm25_mean", "pm25_std", "pm25_quantile")
 
@@ -30,6 +31,14 @@ def test_chunks_with_halos_change_nothing(preset, stations, steps):
     for name in ESTIMATES:
         assert (abs(cut[name] - whole[name]) / whole.pm25_std).max() < 0.05, name
     assert (abs(bare.pm25 - whole.pm25) / whole.pm25_std).max() > 0.05
+
+
+def test_drivers_worked_out_chunk_by_chunk_give_the_same_result(model, network, monkeypatch):
+    arguments, settings = (model, network.readings, network.weather), {"solver": {"chunk_hours": 80, "samples": 8}}
+    whole = hazefield.infer(*arguments, settings=settings)
+    monkeypatch.setattr(drivers, "CELLS_AT_ONCE", 1)
+    monkeypatch.setattr(drivers, "FEWEST_STEPS", 50)
+    xr.testing.assert_equal(hazefield.infer(*arguments, settings=settings), whole)
 
 
 def test_worker_processes_give_the_local_result(model, network):

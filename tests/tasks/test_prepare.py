@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hazefield.catalog.errors import HazefieldWarning, InputError
+from hazefield.catalog.simulated import simulate
+from hazefield.tasks import drivers
 from hazefield.tasks.covariates import WEATHER_VARIABLES
 from hazefield.tasks.gaps import withhold
 from hazefield.tasks.gridded import at_places
@@ -89,6 +91,22 @@ def test_the_time_axis_is_completed_and_values_are_standardised(network):
     np.testing.assert_allclose(
         prepared.scaling.backward(data.value.values[used]), data.pm25_observed.values[used].clip(0), atol=1e-3
     )
+
+
+@pytest.mark.parametrize("step_hours", [1, 24])
+def test_drivers_of_a_long_record_come_in_runs_and_are_the_same(monkeypatch, step_hours):
+    network = simulate(5, 40 * step_hours)
+    readings = network.readings.isel(time=slice(None, None, step_hours)).assign_attrs(step_hours=step_hours)
+    weather = network.weather.drop_isel(time=[*range(7, 12), *range(20, 29)])  # holes across the cuts
+    background = network.weather[["t2m"]].rename(t2m="pm25") - 280
+    inputs = Inputs(readings, weather, background.isel(time=slice(None, None, 3)), forecast_hours=5)
+    monkeypatch.setattr(drivers, "CELLS_AT_ONCE", 1)
+    monkeypatch.setattr(drivers, "FEWEST_STEPS", 9)
+    with pytest.warns(HazefieldWarning, match="has no weather for"):
+        whole = prepare(inputs, Settings())
+        cut = prepare(inputs, Settings(), whole.scaling).data
+    assert all(len(cut[name].chunks[0]) == 5 for name in drivers.DEFERRED)
+    xr.testing.assert_identical(drivers.loaded(cut), whole.data)
 
 
 def swapped(places):

@@ -8,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 from hazefield.catalog.schema import Flag
 from hazefield.catalog.simulated import simulate
+from hazefield.tasks import quality
 from hazefield.tasks.quality import flag_readings
 from hazefield.tasks.settings import QualitySettings
 
@@ -113,3 +114,15 @@ def test_any_values_get_a_flag_and_stay_as_they_were(values):
     np.testing.assert_array_equal(values, before)
     np.testing.assert_array_equal(flags == Flag.MISSING, np.isnan(values))
     assert ((values[flags == Flag.USED] >= -15) & (values[flags == Flag.USED] <= 10_000)).all()
+
+
+@pytest.mark.parametrize("with_neighbours", [False, True])
+def test_jumps_do_not_depend_on_where_a_long_record_is_cut(monkeypatch, with_neighbours):
+    rng = np.random.default_rng(0)
+    values = np.exp(rng.normal(3, 1.5, (1200, 40)))
+    values[rng.random(values.shape) < np.linspace(0, 0.97, 40)] = np.nan
+    position = rng.normal(0, 80, (40, 3)) if with_neighbours else None
+    whole = quality.jumps(values, 1.0, position)
+    monkeypatch.setattr(quality, "CELLS_AT_ONCE", 1)
+    assert whole.sum() > 300
+    np.testing.assert_array_equal(quality.jumps(values, 1.0, position), whole)
