@@ -21,9 +21,9 @@ from hazefield.tasks.cycle.artifacts import emit, post_cycle, post_refit
 from hazefield.tasks.cycle.assimilation import run_cycle
 from hazefield.tasks.cycle.history import Backfilled, run_backfill
 from hazefield.tasks.cycle.operation import Operation, cycle_time
-from hazefield.tasks.steps import step
 from hazefield.tasks.fetch import fetch_feeds
 from hazefield.tasks.settings import Device
+from hazefield.tasks.steps import step
 
 EARLIEST_START = timedelta(minutes=1)
 
