@@ -146,12 +146,21 @@ class Conditioned:
             return prior_diagonal + self.weight
         return prior_diagonal + self.weight - self.stack.transposed_product(self._basis).square().sum(1, keepdim=True)
 
-    def roughness(self, mean: Tensor) -> Tensor:
-        """The factor on all standard deviations under which the readings are likeliest. It is near 1 after a fit."""
-        whitened = self._unexplained(self.stack.whiten(mean))
-        energy = whitened.square().sum() + (self.weight * (mean - self.readings.filled).square()).sum()
+    def misfits(self, u: Tensor, targets: Targets) -> Tensor:
+        """(2N + K, C): the terms whose squares `targets` sums, at `u` and its best β."""
+        whitened = self.stack.product(u) - targets.whitened
+        explained = self._explained(whitened, targets.effects)
+        prior = whitened - self._basis @ explained, targets.effects - self._ridge_basis @ explained
+        return torch.cat([*prior, self.weight.sqrt() * (u - targets.readings)])
+
+    def roughness(self, mean: Tensor, vague: int) -> Tensor:
+        """The factor on all standard deviations under which the readings are likeliest. It is near 1 after a fit.
+
+        Each of the `vague` effects, those whose prior says nothing, uses up one reading.
+        """
+        energy = self.misfits(mean, self.mean_targets()).square().sum()
         # One made-up reading of unit size, in case the effects use up all the others.
-        return ((energy + 1) / (self.readings.seen.sum() - self._basis.shape[1] + 1)).sqrt()
+        return ((energy + 1) / (self.readings.seen.sum() - vague + 1)).sqrt()
 
     def preconditioner(self, generator: torch.Generator, blocks: int = 2) -> Product:
         """Diagonal scaling, on an image at every resolution. diag(PᵀGᵀGP) is the mean square of PᵀGᵀ on noise."""

@@ -15,13 +15,13 @@ from hazefield.model.deep_gmrf import Prediction, Readings, check_choices, check
 from hazefield.model.deep_gmrf_learner import learn
 from hazefield.model.lattice_prelu import fit_with_slopes
 from hazefield.model.lattice_prior import LatticePrior
-from hazefield.model.lattice_trend import plane, waves
+from hazefield.model.lattice_trend import bends, grain, likeliest, plane
 from hazefield.model.layers.lattice import ORIENTATIONS
 from hazefield.model.training import Progress
 
 # A larger image is fitted on its best-observed part of this size, which determines the filters well enough.
 FITTED_SIDE = 512
-MOST_WAVES = 64
+MOST_BENDS = 64
 
 
 @dataclass
@@ -42,7 +42,7 @@ class LatticeDGMRF:
     trend: Literal["smooth", "linear", "none"] = "smooth"  # inferred with the field: a plane, which smooth lets bend
     noise_std: float | None = 0.01  # as a share of each channel's standard deviation; None learns it
     frame: int = 10  # missing pixels added on every side, to keep the filters' edge away
-    q: Literal["independent", "exact"] = "independent"  # in the fit; the first is the paper's
+    q: Literal["independent", "exact"] = "exact"  # in the fit; the first is the paper's
     steps: int = 300
     learning_rate: float = 0.02
     samples: int = 96  # of the posterior, for the standard deviations
@@ -55,8 +55,8 @@ class LatticeDGMRF:
         check_names(self, filter=("sequential", "plus"), trend=("smooth", "linear", "none"), q=("independent", "exact"))
         generator = torch.Generator(image.device).manual_seed(self.seed)
         orientations, self._prior = self._orientations(generator), None
-        # The trend's waves would make each step several times dearer, and hardly change the filters.
-        readings = self._readings(_best_observed(_standardised(image)[0]), bent=False)
+        # The trend's bends would make each step several times dearer, and hardly change the filters.
+        readings = self._readings(_best_observed(_standardised(image)[0]))
         assert readings.shape
         with torch.device(image.device):
             prior = LatticePrior(readings.shape, orientations, self.size, self.noise_std or 0.1)
@@ -91,16 +91,18 @@ class LatticeDGMRF:
         values, centre, spread = _standardised(image)
         if len(values) != self._prior.shape[0]:
             raise ValueError(f"The image has {len(values)} channels, and the model has {self._prior.shape[0]}.")
-        readings, prior = self._readings(values, self.trend == "smooth"), copy.deepcopy(self._prior).to(image.device)
+        readings, prior = self._readings(values), copy.deepcopy(self._prior).to(image.device)
         assert readings.shape
         prior.shape, generator = readings.shape, torch.Generator(image.device).manual_seed(self.seed + 1)
+        if self.trend == "smooth":
+            readings = _with_bends(readings, prior, generator)
         if self.prelu:
             mean, std = fit_with_slopes(prior, readings, generator, steps=self.steps, learn_prior=False)
         else:
             with torch.no_grad():
                 posterior = prior.conditioned(readings)
                 mean, std = posterior.predict(self.samples, generator, prior.precision_diagonal(), progress)
-                std = std * posterior.roughness(mean)
+                std = std * posterior.roughness(mean, vague=0 if self.trend == "none" else 3 * len(values))
         rows, columns = (slice(self.frame, self.frame + size) for size in image.shape[-2:])
         mean, std = (part.view(readings.shape)[:, rows, columns] * spread for part in (mean, std))
         return Prediction(
@@ -119,16 +121,24 @@ class LatticeDGMRF:
         order = torch.randperm(ORIENTATIONS, generator=generator, device=generator.device).tolist()
         return [None if self.filter == "plus" else order[depth % ORIENTATIONS] for depth in range(self.layers)]
 
-    def _readings(self, values: Tensor, bent: bool) -> Readings:
+    def _readings(self, values: Tensor) -> Readings:
         framed = functional.pad(values, (self.frame,) * 4, value=torch.nan)
         channels, height, width = framed.shape
         trend = plane(height, width, values.device)[:, : 0 if self.trend == "none" else 3]
         for seen in framed.isfinite().flatten(1):
             if trend.shape[1] and torch.linalg.matrix_rank(trend[seen].double(), rtol=1e-5) < 3:
                 raise ValueError("The pixels that have a value lie on one line, which determines no trend.")
-        if bent:
-            trend = torch.cat([trend, waves(height, width, MOST_WAVES // channels, values.device)], 1)
         return Readings(framed.reshape(-1, 1), torch.block_diag(*[trend] * channels), (channels, height, width))
+
+
+@torch.no_grad()
+def _with_bends(readings: Readings, prior: LatticePrior, generator: torch.Generator) -> Readings:
+    channels, height, width = prior.shape
+    own = bends(height, width, MOST_BENDS // channels, grain(prior.correlation()))
+    if not own.shape[1]:
+        return readings
+    sized = likeliest(torch.block_diag(*[own] * channels), prior.conditioned(readings), generator)
+    return Readings(readings.values, torch.cat([readings.effects, sized], 1), readings.shape)
 
 
 def _standardised(image: Tensor) -> tuple[Tensor, Tensor, Tensor]:

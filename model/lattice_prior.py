@@ -65,6 +65,18 @@ class LatticePrior(DeepPrior):
                 x = torch.where(x < 0, self.log_slopes[depth].exp() * x, x)
         return x, log_det
 
+    @torch.no_grad()
+    def correlation(self, side: int = 256) -> Tensor:
+        """(side, side): of each pixel of a torus with the first, about the torus's mean, and averaged over channels."""
+        channels, span = self.shape[0], 2 * sum(layer.reach for layer in self.layers) + 1
+        impulses = self.biases.new_zeros(channels, span, span, channels)
+        impulses[:, span // 2, span // 2] = torch.eye(channels, device=impulses.device)
+        responses = self.stack((channels, span, span)).product(impulses.view(-1, channels)).view_as(impulses)
+        precision = torch.fft.fft2(responses.double(), (side, side), dim=(1, 2)).abs().square().sum(0)
+        precision[0, 0] = torch.inf
+        covariance = torch.fft.ifft2(1 / precision.clamp(min=1e-12), dim=(0, 1)).real
+        return (covariance / covariance[0, 0]).mean(-1)
+
     def precision_diagonal(self) -> Tensor:
         """Of GᵀG, exactly, as (N, 1).
 

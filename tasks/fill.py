@@ -9,6 +9,7 @@ import numpy as np
 
 from hazefield.catalog.errors import HazefieldError, HazefieldWarning, InputError
 from hazefield.catalog.raster import Raster, check_output, read_raster, write_filled
+from hazefield.tasks.allocator import reusing_memory
 from hazefield.tasks.progress import Report, silent
 
 FEWEST_VALUES = 30
@@ -30,7 +31,8 @@ def fill_file(
     raster = read_raster(path, variable, channels)
     images = raster.images
     usable = _usable_images(path, raster)
-    filled, std, how = _estimate(path, images, usable, device, report, choices)
+    with reusing_memory():
+        filled, std, how = _estimate(path, images, usable, device, report, choices)
     check_output(out, path, overwrite)  # minutes have passed
     write_filled(raster, filled, std, out, how)
     left = int(np.isnan(filled).sum())

@@ -7,7 +7,7 @@ import torch
 from small import random_graph, shaken
 from torch_geometric.data import Data
 
-from hazefield.model import lattice_dgmrf
+from hazefield.model import lattice_dgmrf, lattice_trend
 from hazefield.model.deep_gmrf import EFFECT_PRIOR_STD, Readings
 from hazefield.model.deep_gmrf_learner import bound
 from hazefield.model.graph_dgmrf import GraphDGMRF, GraphPrior, undirected_edges
@@ -146,7 +146,7 @@ def test_a_lattice_fit_nears_the_posterior_of_the_true_model(image, choices, wit
 
 def test_the_independent_q_errs_toward_wide_bands_on_a_smooth_field(image):
     values, mean, std = image
-    found, gaps = LatticeDGMRF(2, size=3, steps=80, samples=32).fit(values).predict(), values.isnan()
+    found, gaps = LatticeDGMRF(2, size=3, q="independent", steps=80, samples=32).fit(values).predict(), values.isnan()
     assert ((found.mean - mean) / std)[gaps].square().mean().sqrt() < 0.6
     assert 1 < (found.std / std)[gaps].mean() < 1.35
 
@@ -189,6 +189,49 @@ def test_a_smooth_trend_carries_a_long_wave_across_a_gap_that_the_filters_cannot
         model = LatticeDGMRF(1, size=3, trend=trend, frame=2, steps=25, learning_rate=0.04, samples=1).fit(image)
         misses[trend] = (model.predict().mean - truth)[:, 60:100].square().mean().sqrt()
     assert misses["smooth"] < 0.6 * misses["linear"]
+
+
+@pytest.mark.parametrize("size", [0.1, 1.0])
+@torch.no_grad()
+def test_the_bends_take_the_sizes_that_dense_algebra_finds_likeliest(size):
+    prior, readings = small_problem("lattice", effects=0)
+    bends = normal(60, 5, seed=3) * torch.tensor([1.0, 0.8, 0.5, 0.3, 0.2])
+    readings = Readings(readings.values + 3 * size * bends @ normal(5, 1, seed=4), readings.effects, readings.shape)
+    seen, stack = readings.values[:, 0].isfinite(), prior.stack()
+    inverse = stack.product(torch.eye(60, dtype=torch.float64)).inverse()
+    miss = (readings.values + inverse @ stack.whiten(0 * readings.filled))[seen, 0]
+
+    def cost(effects):
+        covariance = inverse @ inverse.T + effects @ effects.T + (2 * prior.log_noise).exp() * torch.eye(60)
+        covariance = covariance[seen][:, seen]
+        return float((len(miss) + 1) * (miss @ covariance.inverse() @ miss + 1).log() + covariance.logdet()) / 2
+
+    relative = bends.norm(dim=0) / bends.norm(dim=0).max()
+    tried = [cost(bends * f * relative ** (p - 1)) for f in lattice_trend.FACTORS for p in lattice_trend.POWERS]
+    found = lattice_trend.likeliest(bends, prior.conditioned(readings), torch.Generator().manual_seed(0))
+    assert cost(found * EFFECT_PRIOR_STD) == pytest.approx(min(tried), abs=0.02)
+    assert max(tried) > min(tried) + 3
+
+
+@pytest.mark.parametrize(("neighbour", "step"), [((0, -1), (0, 1)), ((-1, 0), (1, 0)), ((-1, -1), (1, 1))])
+@torch.no_grad()
+def test_the_bends_run_along_the_filters_grain(neighbour, step):
+    prior = LatticePrior((1, 200, 200), [0], 3, 0.1)
+    own = prior.layers[0].filters[0]
+    own.ratios.copy_(torch.tensor([-0.9 * (offset == neighbour) for offset in own.offsets[1:]]))
+    bends = lattice_trend.bends(200, 200, 64, lattice_trend.grain(prior.correlation())).view(200, 200, -1)
+
+    def change(down, right):
+        return (bends.roll((down, right), (0, 1)) - bends)[1:-1, 1:-1].square().mean()
+
+    assert change(*step) < 0.3 * change(step[1], -step[0])
+
+
+def test_fewer_values_than_bends_still_give_a_band():
+    image = normal(60, 300).masked_fill(normal(60, 300, seed=1) < 3.1, math.nan)
+    assert image.isfinite().sum() < lattice_trend.bends(60, 300, 64, torch.eye(2)).shape[1]
+    std = LatticeDGMRF(1, size=3, frame=0, steps=2, samples=4).fit(image).predict().std
+    assert 0.2 < std.median() < 5
 
 
 def test_a_large_image_is_fitted_where_it_is_best_observed(monkeypatch):
