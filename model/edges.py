@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from hazefield.model.sparse import HourlyMatrix, Pattern
-from hazefield.model.tensors import count_up
+from hazefield.model.tensors import count_up, to_numpy
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -40,6 +42,14 @@ class Edges:
             graph.get("edge_length", ones),
             graph.get("edge_direction", ones.new_zeros(len(source), 2)),
         )
+
+    def with_neighbours_close(self) -> tuple[Edges, Tensor]:
+        """The same undirected graph, numbered so that neighbours are close in memory, and each node's old number."""
+        entries = to_numpy(self.weight), (to_numpy(self.target), to_numpy(self.source))
+        order = reverse_cuthill_mckee(csr_matrix(entries, (self.nodes, self.nodes)), symmetric_mode=True)
+        old = self.source.new_tensor(order.copy())
+        new = old.argsort()
+        return replace(self, source=new[self.source], target=new[self.target]), old
 
     def sum_at_targets(self, values: Tensor) -> Tensor:
         """(..., E) to (..., N)."""

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 SERIES_TERMS, SERIES_PROBES = 500, 32
 # As a share of the readings' standard deviation. The noise falls from here more surely than it rises from near zero.
 STARTING_NOISE = 0.3
+# A larger graph's vectors outgrow the cache, and renumbering its nodes makes a product up to four times as fast.
+MOST_NODES_AS_NUMBERED = 30_000
 
 
 class GraphPrior(DeepPrior):
@@ -76,6 +78,10 @@ class GraphDGMRF:
         edges, self._prior = undirected_edges(graph, len(y), y.device), None
         self._centre, self._spread, self._dtype = float(centre), float(spread), torch.result_type(y, 1.0)
         self._values, self._effects = (y.detach().double()[:, None] - centre) / spread, _effects(features, y)
+        self._places: Tensor | slice = slice(None)
+        if len(y) > MOST_NODES_AS_NUMBERED:
+            edges, old = edges.with_neighbours_close()
+            self._values, self._effects, self._places = self._values[old], self._effects[old], old.argsort()
         exact = None if self.log_det == "auto" else self.log_det == "eigenvalues"
         spectrum = Spectrum(edges, exact, SERIES_TERMS, SERIES_PROBES)
         noise = STARTING_NOISE if self.noise_std is None else self.noise_std / self._spread
@@ -105,7 +111,10 @@ class GraphDGMRF:
         posterior = self._prior.conditioned(Readings(self._values, self._effects))
         mean, std = posterior.predict(self.samples, generator, progress=progress)
         return Prediction(
-            *(part[:, 0].to(self._dtype) for part in (mean * self._spread + self._centre, std * self._spread))
+            *(
+                part[self._places, 0].to(self._dtype)
+                for part in (mean * self._spread + self._centre, std * self._spread)
+            )
         )
 
 

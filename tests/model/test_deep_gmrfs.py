@@ -7,7 +7,7 @@ import torch
 from small import random_graph, shaken
 from torch_geometric.data import Data
 
-from hazefield.model import lattice_dgmrf, lattice_trend
+from hazefield.model import graph_dgmrf, lattice_dgmrf, lattice_trend
 from hazefield.model.deep_gmrf import EFFECT_PRIOR_STD, Readings
 from hazefield.model.deep_gmrf_learner import bound
 from hazefield.model.graph_dgmrf import GraphDGMRF, GraphPrior, undirected_edges
@@ -99,8 +99,9 @@ def simulated_graph(nodes=400):
     return Data(edge_index=graph.edge_index, edge_weight=weight), y, features, exact(level, inverse @ inverse.T, y, 0.1)
 
 
-@pytest.mark.parametrize("log_det", ["eigenvalues", "series"])
-def test_a_graph_fit_nears_the_posterior_of_the_true_model(log_det):
+@pytest.mark.parametrize(("log_det", "renumbered_above"), [("eigenvalues", 400), ("series", 399)])
+def test_a_graph_fit_nears_the_posterior_of_the_true_model(log_det, renumbered_above, monkeypatch):
+    monkeypatch.setattr(graph_dgmrf, "MOST_NODES_AS_NUMBERED", renumbered_above)
     graph, y, features, (mean, std, _) = simulated_graph()
     found = GraphDGMRF(1, log_det=log_det, steps=80, samples=64).fit(graph, y, features).predict()
     assert ((found.mean - mean) / std)[::2].square().mean().sqrt() < 0.25
