@@ -104,7 +104,7 @@ class LatticeDGMRF:
                 mean, std = posterior.predict(self.samples, generator, prior.precision_diagonal(), progress)
                 std = std * posterior.roughness(mean, vague=0 if self.trend == "none" else 3 * len(values))
         rows, columns = (slice(self.frame, self.frame + size) for size in image.shape[-2:])
-        mean, std = (part.view(readings.shape)[:, rows, columns] * spread for part in (mean, std))
+        mean, std = (part.view(prior.shape)[:, rows, columns] * spread for part in (mean, std))
         return Prediction(
             *(part.reshape(image.shape).to(torch.result_type(image, 1.0)) for part in (mean + centre, std))
         )

@@ -127,7 +127,7 @@ def network_of(places, values, step=1):
     return xr.Dataset({"pm25": (("time", "station"), values)}, coords, {"step_hours": step})
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("preset", ["default", "paper", "nlbst"])
 @pytest.mark.parametrize(
     ("places", "hours", "step"),
     [
