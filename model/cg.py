@@ -58,10 +58,12 @@ def iterate(
         step = torch.where(energy > 0, energy / curvature, 0.0)
         x.addcmul_(direction, step)
         residual.addcmul_(pushed, step, value=-1)
+        del pushed  # these arrays are most of a solve's memory
         smoothed = precondition(residual)
         previous, energy = energy, _dot(residual, smoothed)
         turn = torch.where(previous > 0, energy / previous, 0.0)
         torch.addcmul(smoothed, direction, turn, out=direction)
+        del smoothed
         step_now, turn_now, energy_now = to_numpy(torch.stack([step, turn, energy]))
         if not np.isfinite(energy_now).all() or (step_now < 0).any():
             raise ConvergenceError("conjugate gradients broke down: the system is not positive definite and finite")

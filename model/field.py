@@ -1,6 +1,6 @@
 """A spatiotemporal deep GMRF over a window of hours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -47,6 +47,14 @@ class Field:
     spatial: list[HourlyMatrix]
     temporal_bias: Tensor  # b_f, (T, N)
     spatial_bias: Tensor  # b_s, (T, N)
+
+    def double(self) -> "Field":
+        """A copy in double precision. The matrices that its products build go when it does."""
+
+        def copied(layers: list[HourlyMatrix]) -> list[HourlyMatrix]:
+            return [HourlyMatrix(layer.pattern, layer.values.double()) for layer in layers]
+
+        return replace(self, transitions=[copied(layers) for layers in self.transitions], spatial=copied(self.spatial))
 
     def difference(self, x: Tensor) -> Tensor:
         """Fx."""

@@ -24,10 +24,10 @@ class Noise:
     hours: Tensor  # (T,) int64, counted from a fixed origin
     places: Tensor  # (N,) int64, a key for each place
 
-    def normal(self, stream: int, columns: int) -> Tensor:
-        """Standard normal values (T, N, columns), independent between streams."""
+    def normal(self, stream: int, columns: int, skip: int = 0) -> Tensor:
+        """Standard normal values (T, N, columns), independent between streams, after an even number `skip` of them."""
         base = _mix(self.hours.new_tensor([self.seed]) * _GOLDEN + stream)
-        column = (count_up((columns + 1) // 2, self.hours) + 1) * _GOLDEN
+        column = (count_up((columns + 1) // 2, self.hours) + 1 + skip // 2) * _GOLDEN
         parts = []
         for hours in self.hours.split(max(1, 2**17 // max(1, len(self.places) * len(column)))):
             bits = _mix(_mix(_mix(base + hours * _GOLDEN)[:, None] ^ self.places)[..., None] + column)

@@ -1,7 +1,7 @@
 """The exact posterior of a window: its mean, its variances and samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -69,38 +69,45 @@ def solve(window: Window, readings: Tensor, position: Tensor, noise: Noise, solv
 def _solve(window: Window, readings: Tensor, position: Tensor, noise: Noise, solver: Solver, cores: int) -> Posterior:
     precision = Precision(window, readings.isfinite())
     shifted = partial(Preconditioner, window.fields, precision.weight, position, solver.group_size, solver.dtype)
-    streams = [partial(noise.normal, stream, solver.samples) for stream in range(len(window.fields) + 1)]
-    found: list[Any] = side_by_side([torch.no_grad()(shifted), *streams], cores)
-    precondition, *draws = found
+    precondition = shifted()
     method: Callable[..., Solution] = conjugate_gradients
     if solver.regularised:
         method = partial(regularised_conjugate_gradients, precondition_shifted=shifted)
-    method = partial(method, precision, precondition=precondition, max_iterations=solver.max_iterations)
+    method = partial(method, precondition=precondition, max_iterations=solver.max_iterations)
     deviations = readings.new_empty(len(window.fields), *readings.shape, solver.samples)
 
     @torch.no_grad()
     def solve_mean() -> Solution:
         zero = readings.new_zeros(*readings.shape, 1, dtype=torch.float64)
-        pull = precision.weight * (readings.double() - window.level).nan_to_num()
-        rhs = precision.gather([-field.whiten(zero) for field in window.fields], pull[..., None])
-        return method(rhs, tolerance=solver.tolerance)
+        precise = Precision(replace(window, fields=[field.double() for field in window.fields]), readings.isfinite())
+        pull = precise.weight * (readings.double() - window.level).nan_to_num()
+        rhs = precise.gather([-field.whiten(zero) for field in precise.fields], pull[..., None])
+        return method(precise, rhs, tolerance=solver.tolerance)
+
+    def draw(columns: slice) -> Tensor:
+        """A solution whose right-hand side has covariance A has covariance A⁻¹."""
+        at_readings, *at_fields = (
+            noise.normal(stream, columns.stop - columns.start, columns.start).to(solver.dtype)
+            for stream in range(len(window.fields) + 1)
+        )
+        return precision.gather(at_fields, precision.weight.sqrt()[..., None] * at_readings)
 
     @torch.no_grad()
     def solve_samples(columns: slice) -> tuple[Tensor, int]:
-        """A solution whose right-hand side has covariance A has covariance A⁻¹."""
-        at_readings, *at_fields = (draw[..., columns].to(solver.dtype).contiguous() for draw in draws)
-        rhs = precision.gather(at_fields, precision.weight.sqrt()[..., None] * at_readings)
+        rhs = draw(columns)
         looser = SAMPLE_TOLERANCE * min(solver.samples / ENOUGH_SAMPLES, 1) ** 0.5
-        sample = method(rhs, tolerance=looser * solver.tolerance)
+        sample = method(precision, rhs, tolerance=looser * solver.tolerance)
         deviations[..., columns] = sample.x
         # Rao-Blackwellisation: only the variance of each group's conditional mean is left to the samples.
         return (sample.x - precondition.groups(rhs)).sum(0).square().sum(-1), sample.iterations
 
     width = BLOCK_ENTRIES // deviations[..., 0].numel() // cores // 8 * 8
     width = max(8, min(width, -(-solver.samples // (16 * cores)) * 16))
-    blocks = [partial(solve_samples, slice(start, start + width)) for start in range(0, solver.samples, width)]
-    found = side_by_side([*blocks, solve_mean, precondition.groups.variance], cores)
-    *samples, mean, within_groups = found
+    starts = range(0, solver.samples, width)
+    blocks = [partial(solve_samples, slice(start, min(start + width, solver.samples))) for start in starts]
+    # The mean takes the most iterations. Left to the end, it would have one core idle.
+    found: list[Any] = side_by_side([solve_mean, *blocks, precondition.groups.variance], cores)
+    mean, *samples, within_groups = found
     variance = (within_groups + sum(squares for squares, _ in samples) / solver.samples).to(readings.dtype)
     iterations = max(mean.iterations, *(count for _, count in samples))
     return Posterior(mean.x[..., 0].to(readings.dtype), deviations, variance, iterations, mean.error)

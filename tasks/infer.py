@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 CHUNK_CELLS, CHUNK_HOURS = 150_000, 720
 LEAF_VALUES = 3_200_000
 MOST_LOCAL_WORKERS = 4
+# Chunks run side by side only up to this many station-hours in all, halos included, which take about 3 GB.
+CELLS_AT_ONCE = 600_000
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,11 @@ class Chunk:
         return result.assign(self.data[["pm25_observed", "qc_flag"]].isel(time=self.keep).reset_coords(drop=True))
 
 
-def chunk_hours(stations: int, halo: int) -> int:
+def chunk_hours(hours: int, stations: int, halo: int) -> int:
     """Long enough that the halos are a small share of the work, and no longer than memory likes."""
-    return max(min(CHUNK_CELLS // stations, CHUNK_HOURS), 3 * halo, 168)
+    most = max(min(CHUNK_CELLS // stations, CHUNK_HOURS), 3 * halo, 168)
+    # Cutting a record that is hardly longer would add a halo's work and save little memory.
+    return hours if hours <= most + halo else most
 
 
 def _with_lead_in(data: xr.Dataset, steps: int) -> xr.Dataset:
@@ -118,14 +122,16 @@ class Plan:
         self.prior = prior_on(model, prepared.data, graph)
         halo = settings.solver.halo_hours
         self.halo = max(self.prior.memory_hours(), 2 * REACH_HOURS) if halo is None else halo
-        most = settings.solver.chunk_hours or chunk_hours(graph.num_nodes, self.halo)
-        self.runs = spans(prepared.data.sizes["time"], most)
+        hours = prepared.data.sizes["time"]
+        self.runs = spans(hours, settings.solver.chunk_hours or chunk_hours(hours, graph.num_nodes, self.halo))
 
     def _workers_and_threads(self, jobs: int) -> tuple[int, int]:
         if self.scheduler:
             return 0, self.settings.solver.threads or 1
         threads = self.settings.solver.threads or default_threads()
-        workers = 1 if choose_device(self.device).type == "cuda" else min(jobs, threads, MOST_LOCAL_WORKERS)
+        cells = self.graph.num_nodes * min(self.runs[0].stop + 2 * self.halo, self.runs[-1].stop)
+        room = 1 if choose_device(self.device).type == "cuda" else max(CELLS_AT_ONCE // cells, 1)
+        workers = min(jobs, threads, room, MOST_LOCAL_WORKERS)
         return workers, threads // workers
 
     def chunks(self, jobs: int) -> Iterator[Chunk]:

@@ -33,6 +33,7 @@ def test_noise_is_standard_normal_and_keyed_by_hour_and_place():
     hours, places = torch.arange(470_000, 470_200), torch.arange(30) * 7919
     whole = Noise(3, hours, places).normal(0, 33)
     assert torch.equal(Noise(3, hours[50:60], places.flip(0)[:4]).normal(0, 33), whole[50:60].flip(1)[:, :4])
+    assert torch.equal(Noise(3, hours, places).normal(0, 17, skip=16), whole[..., 16:])
     assert abs(whole.mean()) < 0.01 and abs(whole.std() - 1) < 0.01 and abs(whole.pow(4).mean() - 3) < 0.1
     others = [whole.roll(1, axis) for axis in range(3)]
     for other in (*others, Noise(4, hours, places).normal(0, 33), Noise(3, hours, places).normal(1, 33)):

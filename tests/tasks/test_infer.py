@@ -1,5 +1,6 @@
 import copy
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from distributed import LocalCluster
 
 import hazefield
 from hazefield.catalog.simulated import simulate
-from hazefield.tasks import drivers
+from hazefield.tasks import drivers, infer
+from hazefield.tasks.settings import Settings
 
 ESTIMATES = ("pm25", "pm25_mean", "pm25_std", "pm25_quantile")
 
@@ -90,3 +92,16 @@ def test_rehearsed_forecasts_set_the_band_of_forecast_hours_alone(model, network
     before, after = (hazefield.infer(each, readings, network.weather, forecast=6).pm25_std for each in (model, wider))
     xr.testing.assert_equal(after[:120], before[:120])
     assert (after[120:] > 1.3 * before[120:]).all()
+
+
+@pytest.mark.parametrize(
+    ("stations", "hours", "chunks", "workers"),
+    [(100, 14_400, 20, 4), (500, 8760, 30, 2), (1300, 8760, 30, 1), (1300, 360, 1, 1), (1300, 401, 2, 1)],
+)
+def test_only_chunks_that_fit_in_memory_together_run_side_by_side(model, monkeypatch, stations, hours, chunks, workers):
+    monkeypatch.setattr(infer, "prior_on", lambda *_: model.prior)
+    settings = Settings.model_validate({"solver": {"halo_hours": 100, "threads": 8}})
+    prepared = SimpleNamespace(data=xr.Dataset(coords={"time": range(hours)}))
+    plan = infer.Plan(model, prepared, SimpleNamespace(num_nodes=stations), settings, "cpu", None)
+    assert len(plan.runs) == chunks
+    assert plan._workers_and_threads(chunks) == (workers, 8 // workers)
