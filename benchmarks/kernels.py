@@ -44,7 +44,7 @@ def run() -> dict:
         torch.testing.assert_close(
             precision(x[None])[0], reference.precision_product(x, precision.weight), rtol=1e-3, atol=1e-3
         )
-        product = _medians(lambda: precision(x[None]), lambda: reference.precision_product(x, precision.weight), 7)
+        product = _medians(lambda: precision(x[None]), lambda: reference.precision_product(x, precision.weight), 31)
 
     q, spectrum = starting_q(readings, prior.noise_std), Spectrum(edges)
     optimiser = torch.optim.Adam([*prior.parameters(), *q.parameters()], lr=0.01, foreach=True)
@@ -54,7 +54,7 @@ def run() -> dict:
         loss(prior, q, edges, spectrum, forcing, readings, torch.randn_like(x)).backward()
         optimiser.step()
 
-    elbo = _medians(lambda: step(negative_elbo), lambda: step(message_passing.negative_elbo), 5)
+    elbo = _medians(lambda: step(negative_elbo), lambda: step(message_passing.negative_elbo), 21)
     return {
         "product_speedup": round(product[1] / product[0], 1),
         "elbo_speedup": round(elbo[1] / elbo[0], 1),

@@ -3,6 +3,7 @@
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from hazefield.tasks.network import build_graph
 from hazefield.tasks.prepare import prepare
 from hazefield.tasks.results import write_record
 
-STATIONS, HOURS = 100, 168
+STATIONS, HOURS, TURNS = 100, 168, 3
 
 
 def _fit_and_infer(stations: int, hours: int) -> tuple[object, dict]:
@@ -31,20 +32,22 @@ def _fit_and_infer(stations: int, hours: int) -> tuple[object, dict]:
 
 
 def _workers(model: object) -> dict:
-    network, seconds, results = simulate(STATIONS, 1440), [], []
+    """The two clusters take turns, since a shared machine's speed drifts from one minute to the next."""
+    network, seconds, results = simulate(STATIONS, 1440), {1: [], 2: []}, {}
     arguments, settings = (model, network.readings, network.weather), {"solver": {"chunk_hours": 240, "threads": 1}}
-    for count in (1, 2):
-        with LocalCluster(n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    start_cluster = partial(LocalCluster, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with start_cluster(n_workers=1) as one, start_cluster(n_workers=2) as two:
+        for cluster in (one, two):
             with cluster.get_client() as client:
                 client.run(exec, "import hazefield.tasks.infer, hazefield.model.graph")
+        for count, cluster in [(1, one), (2, two)] * TURNS:
             start = time.perf_counter()
-            results.append(hazefield.infer(*arguments, settings=settings, scheduler=cluster.scheduler_address))
-            seconds.append(round(time.perf_counter() - start, 1))
-    difference = float(np.abs(results[0].pm25_quantile - results[1].pm25_quantile).max())
+            results[count] = hazefield.infer(*arguments, settings=settings, scheduler=cluster.scheduler_address)
+            seconds[count].append(round(time.perf_counter() - start, 1))
     return {
-        "workers_speedup": round(seconds[0] / seconds[1], 2),
+        "workers_speedup": round(sum(seconds[1]) / sum(seconds[2]), 2),
         "workers_seconds": seconds,
-        "workers_difference": difference,
+        "workers_difference": float(np.abs(results[1].pm25_quantile - results[2].pm25_quantile).max()),
     }
 
 
