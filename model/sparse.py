@@ -105,7 +105,7 @@ class _Product(torch.autograd.Function):
             by_values = sampled.values().view(hours, -1).sum_to_size(values.shape)
         if ctx.needs_input_grad[1]:
             pattern, order = ctx.pattern.transposed
-            by_x = _multiply(pattern.csr(values.index_select(1, order), hours), grad)
+            by_x = _multiply(pattern.csr(values.gather(1, order.expand_as(values)), hours), grad)
         return by_values, by_x, None
 
 

@@ -1,6 +1,5 @@
 """The covariate MLP bias."""
 
-import torch
 from torch import Tensor, nn
 
 
@@ -14,4 +13,4 @@ class CovariateBias(nn.Module):
         nn.init.zeros_(self.output.bias)
 
     def forward(self, covariates: Tensor) -> Tensor:
-        return self.output(torch.relu(self.hidden(covariates)))
+        return self.output(self.hidden(covariates).relu_())
