@@ -13,4 +13,6 @@ class CovariateBias(nn.Module):
         nn.init.zeros_(self.output.bias)
 
     def forward(self, covariates: Tensor) -> Tensor:
-        return self.output(self.hidden(covariates).relu_())
+        # As rows, since autograd copies a view that is changed in place.
+        units = self.hidden(covariates.flatten(0, -2)).relu_()
+        return self.output(units).unflatten(0, covariates.shape[:-1])
