@@ -67,15 +67,8 @@ class Field:
 
     def transposed_product(self, z: Tensor) -> Tensor:
         """Gᵀz."""
-        return self._transposed_difference(back_through(self.spatial, z))
-
-    def precision_product(self, x: Tensor) -> Tensor:
-        """GᵀGx."""
-        return self._transposed_difference(back_through(self.spatial, self.product(x)))
-
-    def _transposed_difference(self, h: Tensor) -> Tensor:
-        """Fᵀh, in place."""
-        pulled = [back_through(layers, h[lag:]) for lag, layers in enumerate(self.transitions[: len(h) - 1], 1)]
+        h = back_through(self.spatial, z)
+        pulled = [back_through(layers, h[lag:]) for lag, layers in enumerate(self.transitions[: len(z) - 1], 1)]
         for lag, part in enumerate(pulled, 1):
             h[:-lag] -= part
         return h

@@ -50,10 +50,11 @@ class Precision:
         weight = self.weight[..., None]
         if len(self.fields) == 1:
             # In place, which saves two passes over the columns.
-            return self.fields[0].precision_product(x[0]).addcmul_(weight, x[0])[None]
+            field = self.fields[0]
+            return field.transposed_product(field.product(x[0])).addcmul_(weight, x[0])[None]
         seen, out = x.sum(0).mul_(weight), torch.empty_like(x)
         for index, field in enumerate(self.fields):
-            torch.add(field.precision_product(x[index]), seen, out=out[index])
+            torch.add(field.transposed_product(field.product(x[index])), seen, out=out[index])
         return out
 
     def gather(self, of_fields: list[Tensor], of_readings: Tensor) -> Tensor:
