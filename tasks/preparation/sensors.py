@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -57,6 +57,11 @@ def for_model_without_sensors(readings: xr.Dataset) -> xr.Dataset:
     return readings.drop_vars(["is_sensor", "make", "rh"], errors="ignore")
 
 
+def _by_id(readings: xr.Dataset) -> np.ndarray:
+    """The stations' indices in the order of their ids. Sensors often share a spot, and order breaks such ties."""
+    return np.argsort(readings.station.values.astype(str))
+
+
 def flag_stations(readings: xr.Dataset, settings: QualitySettings, log_std: float | None) -> tuple[np.ndarray, float]:
     """`flag_readings` on the monitors and on the sensors apart, so that no sensor has a say on a monitor's reading."""
     is_sensor = is_sensor_in(readings)
@@ -67,11 +72,13 @@ def flag_stations(readings: xr.Dataset, settings: QualitySettings, log_std: floa
         found, monitors_std = flag_readings(monitors, settings, log_std)
         flags[:, ~is_sensor] = found.values
     if is_sensor.any():
-        found, sensors_std = flag_readings(readings.isel(station=is_sensor), settings, log_std)
+        order = _by_id(readings)
+        sensors = order[is_sensor[order]]
+        found, sensors_std = flag_readings(readings.isel(station=sensors), settings, log_std)
         # A saturated sensor has no known scale, so its reading is no bound on the air.
         of_sensors = np.where(found.values == Flag.AT_CAP, Flag.OUT_OF_RANGE, found.values)
-        of_sensors[saturated(readings.pm25.values[:, is_sensor]) & (of_sensors == Flag.USED)] = Flag.STUCK
-        flags[:, is_sensor] = np.where(of_sensors == Flag.USED, Flag.SENSOR_USED, of_sensors)
+        of_sensors[saturated(readings.pm25.values[:, sensors]) & (of_sensors == Flag.USED)] = Flag.STUCK
+        flags[:, sensors] = np.where(of_sensors == Flag.USED, Flag.SENSOR_USED, of_sensors)
         return flags, monitors_std or sensors_std
     assert monitors_std is not None
     return flags, monitors_std
@@ -93,12 +100,20 @@ def screen_sensors(
 
     A make that has no `fitted` correction learns one from these readings.
     """
+    order = _by_id(readings)
+    found = _screen(readings.isel(station=order), flags[:, order], humidity[:, order], fitted)
+    as_given = np.argsort(order)
+    return replace(found, flags=found.flags[:, as_given], accepted=found.accepted[:, as_given])
+
+
+def _screen(
+    readings: xr.Dataset, flags: np.ndarray, humidity: np.ndarray, fitted: Mapping[str, Correction]
+) -> Screened:
     is_sensor = is_sensor_in(readings)
     sensors = np.flatnonzero(is_sensor)
     make = makes_in(readings)
     ids = readings.station.values[sensors]
     position = geometry.positions(readings.latitude.values, readings.longitude.values)
-    flags = flags.copy()
     notes = _own_faults(flags[:, sensors], ids)
 
     def reject(faulty: np.ndarray, flag: Flag) -> None:

@@ -157,6 +157,19 @@ def test_a_model_without_sensors_refuses_them(air):
         prepared(monitors_of(air), sensors_of(air), scaling)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_order_of_the_stations_changes_nothing(air, seed):
+    sensors = sensors_of(air, faults=True)
+    in_threes = np.arange(SENSORS) // 3 * 3
+    sensors = sensors.assign_coords(
+        {name: ("station", sensors[name].values[in_threes]) for name in ("latitude", "longitude")}
+    )
+    shuffled = sensors.isel(station=np.random.default_rng(seed).permutation(SENSORS))
+    first, second = (prepared(monitors_of(air), given).data.sortby("station") for given in (sensors, shuffled))
+    np.testing.assert_array_equal(first.qc_flag, second.qc_flag)
+    np.testing.assert_allclose(first.value, second.value, atol=1e-6)
+
+
 def test_a_station_cannot_be_both(air):
     with pytest.raises(InputError, match="simulated-000.* is among both"):
         with_sensors(monitors_of(air), air)
