@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,12 @@ from hazefield.catalog.regions import Regions
 from hazefield.catalog.schema import REGION_VARIABLES, REGIONS_NAME
 from hazefield.catalog.stores.encoding import describe
 from hazefield.catalog.stores.run_store import write_store
+from hazefield.model.calibration.calibration import Calibration
+from hazefield.model.linalg.threads import one_thread, side_by_side
 from hazefield.model.spacetime.joint_errors import Groups
 from hazefield.tasks.fitting.graph import positions_of
 from hazefield.tasks.inference.chunks import Chunk, Plan
+from hazefield.tasks.inference.conditioning import WindowPosterior
 from hazefield.tasks.inference.summaries import Bands, variables_of
 from hazefield.tasks.inference.to_tensors import as_tensor
 from hazefield.tasks.regions.frame import places_of, regions_frame
@@ -28,6 +32,7 @@ from hazefield.tasks.runtime.spans import spans
 # Each block of regions solves for the monitors again, and its samples are held until all its tasks are done.
 REGIONS_IN_BLOCK = 1024
 BATCH_PLACES = 192  # whole regions are estimated together, up to about this many places
+MOST_BATCHES_AT_ONCE = 4  # since each holds all its samples
 # In a network that is cut into tiles, a region is kept in one task if its places are this near to their centre.
 WHOLE_WITHIN_KM = 200.0
 
@@ -41,21 +46,27 @@ class RegionTask:
     places: xr.Dataset  # as `places_of` gives them
     grids: list[xr.Dataset]
 
+    def _sums(self, window: WindowPosterior, calibration: Calibration, first: int, sizes: list[int]) -> Sums:
+        """Over consecutive regions with so many places each, from the place `first` on."""
+        chunk = self.chunk
+        places = self.places.isel(station=slice(first, first + sum(sizes)))
+        targets = xr.concat(chunk.forcing_at(places.drop_vars(places.data_vars), self.grids), "station")
+        estimate, features = window.at_targets(targets, Groups(sizes, as_tensor(places.merged, window.device)))
+        bands = Bands.of(estimate, features, np.zeros(estimate.mean.shape, bool), calibration, chunk.scaling)
+        return Sums.of(bands, places.share.values, np.isclose(places.merged.values, 1), sizes)
+
     def __call__(self) -> tuple[tuple[int, int], np.ndarray, Sums]:
         """The key, the regions that it has places of, and the sums over those, on all the chunk's hours."""
         regions, starts, sizes = np.unique(self.places.region.values, return_index=True, return_counts=True)
-        chunk = self.chunk
-        sums = Sums.zeros(chunk.data.sizes["time"], len(regions), chunk.settings.solver.samples)
-        with chunk.conditioned() as (window, calibration):
-            for number in np.unique(starts // BATCH_PLACES):
-                batch = np.flatnonzero(starts // BATCH_PLACES == number)
-                places = self.places.isel(station=slice(starts[batch[0]], starts[batch[-1]] + sizes[batch[-1]]))
-                targets = xr.concat(chunk.forcing_at(places.drop_vars(places.data_vars), self.grids), "station")
-                groups = Groups(sizes[batch].tolist(), as_tensor(places.merged, window.device))
-                estimate, features = window.at_targets(targets, groups)
-                bands = Bands.of(estimate, features, np.zeros(estimate.mean.shape, bool), calibration, chunk.scaling)
-                is_single = np.isclose(places.merged.values, 1)
-                sums.add(batch, Sums.of(bands, places.share.values, is_single, groups.sizes))
+        batch_of = starts // BATCH_PLACES
+        batches = [np.flatnonzero(batch_of == number) for number in np.unique(batch_of)]
+        with self.chunk.conditioned() as (window, calibration), one_thread(window.device) as cores:
+            sums_over = partial(self._sums, window, calibration)
+            jobs = [partial(sums_over, starts[batch[0]], sizes[batch].tolist()) for batch in batches]
+            parts = side_by_side(jobs, min(cores, MOST_BATCHES_AT_ONCE))
+        sums = Sums.zeros(self.chunk.data.sizes["time"], len(regions), self.chunk.settings.solver.samples)
+        for batch, part in zip(batches, parts, strict=True):
+            sums.add(batch, part)
         return self.key, regions, sums
 
 
