@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 START_PERSISTENCE, MOST_PERSISTENCE = 0.9, 0.995
 START_STDS = (0.04, 0.03, 0.1)  # of the innovations' nugget, short-range and long-range parts
 START_RANGES_KM = (10.0, 300.0)
+# Each sensor also wanders by itself, by at least this much an hour in logs, which adds up to about a tenth.
+# Sensors alone cannot tell that from the air at their sites. The likelihood takes it for air, which spreads to the map.
+LEAST_WANDER = 0.04
 # Prior standard deviations of a make's offset, and of the log of its noise over a monitor's.
 MAKE_STDS = (0.2, 1.0)
 # At a sensor, these station terms describe the instrument and not the air. An embedding would learn which sensors
@@ -60,6 +63,8 @@ class SensorErrors(nn.Module):
         self.make_terms = nn.Parameter(torch.zeros(makes, len(MAKE_STDS)))  # in prior standard deviations
         self.raw_persistence = nn.Parameter(torch.tensor(START_PERSISTENCE).logit())
         self.kernel = Kernel(START_STDS, START_PERSISTENCE, has_sensors=True)
+        self.least_wander: Tensor
+        self.register_buffer("least_wander", torch.tensor(LEAST_WANDER))  # in model units, once a fit has set it
         with torch.no_grad():
             self.kernel.log_range_km.copy_(torch.tensor(START_RANGES_KM).log())
 
@@ -108,10 +113,13 @@ class SensorErrors(nn.Module):
 
     def covariance(self, position: Tensor) -> Covariance:
         """Of the shared error's innovations. No station has terms of its own in it."""
+        hours_in_first = 1 / (1 - self.persistence.square())
+        wander = self.least_wander.square() * torch.stack([hours_in_first, torch.ones_like(hours_in_first)])
 
         def among(index: Tensor) -> Tensor:
             zero = position.new_zeros(index.shape)
-            return self.kernel(distances(position[index]), zero[..., None], zero, zero)
+            shared = self.kernel(distances(position[index]), zero[..., None], zero, zero)
+            return shared + wander[:, None, None, None] * torch.eye(index.shape[-1], device=position.device)
 
         return among
 

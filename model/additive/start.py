@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from hazefield.model.additive.prior import REFERENCE_ROWS, AdditivePrior
+from hazefield.model.additive.sensors import LEAST_WANDER
 from hazefield.model.spacetime.forcing import Forcing
 from hazefield.model.spacetime.station_levels import PRIOR_HOURS, background_weight, first_levels
 
@@ -128,6 +129,8 @@ def initialise(
     terms["level"][:, 0] = first_levels(readings, log_scale) / term_std["level"]
     for name, share in ROUGHNESS_SHARES.items():
         terms[name][:] = share * units.station_roughness[:, None] / term_std[name]
+    if prior.sensors is not None:
+        prior.sensors.least_wander.fill_(LEAST_WANDER / log_scale)
     prior.background_weight.copy_(background_weight(readings, forcing.background))
     # Random, since the gradient is zero where all embeddings are equal.
     terms["embedding"].copy_(readings.new_tensor(rng.normal(0, START_EMBEDDING_STD, terms["embedding"].shape)))

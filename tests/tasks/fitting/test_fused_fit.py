@@ -1,5 +1,7 @@
 """A whole fit on a simulated town, whose sensors misread the air in known ways."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -124,3 +126,18 @@ def test_a_forecast_widens(infer):
     found = infer(forecast=12)
     assert (found.qc_flag[-12:] == Flag.MISSING).all()
     assert (found.pm25_std[-1] / found.pm25[-1] > found.pm25_std[-13] / found.pm25[-13]).all()
+
+
+def test_one_sensor_that_wanders_hardly_moves_the_air_at_its_place(fused_model, monitors, sensors):
+    def moved(model):
+        wandering = sensors.readings.copy(deep=True)
+        wandering.pm25[60:70, 0] *= 1.3
+        before, after = (
+            hazefield.infer(model, monitors, sensors=given, settings={"solver": {"samples": 2}}).pm25[60:70, MONITORS]
+            for given in (sensors.readings, wandering)
+        )
+        return float(np.log(after / before).mean())
+
+    trusting = copy.deepcopy(fused_model)
+    trusting.prior.sensors.least_wander.zero_()
+    assert moved(fused_model) < min(0.5 * np.log(1.3), 0.8 * moved(trusting))
