@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor, nn
 
-from hazefield.model.calibration.calibration import Calibration
+from hazefield.model.calibration.calibration import BAND_EDGE, Calibration
 from hazefield.model.calibration.features import SLOPE_PRIORS
 from hazefield.model.linalg.optimise import minimise, warm_cosine
 from hazefield.model.linalg.threads import one_thread
@@ -24,6 +24,7 @@ AHEAD_PRIOR_STD, DRAWS_PER_FORECAST = (0.15, 0.1), 4
 # One over the normal density at the 90% band's edge, which turns its pinball loss into a log likelihood.
 BAND_LOSS_SCALE = 10
 CHECKED_ONE_IN, BATCH = 5, 1024
+MOST_STRETCH = 1.3
 RESIDUALS_PER_STEP, FEWEST_STEPS, MOST_STEPS = 50, 300, 6000
 
 
@@ -115,6 +116,23 @@ def _fit_corrector(calibration: Calibration, corrector: nn.Module, residuals: Re
         patience=8,
         schedule=warm_cosine(steps),
     )
+    if len(checks):
+        _match_band(calibration, residuals.where(checks))
+
+
+@torch.no_grad()
+def _match_band(calibration: Calibration, residuals: Residuals) -> None:
+    """Stretch each side of the shape, until the 90% band misses 5% of these readings on that side.
+
+    The corrector is surer of the days that it learned from than of others, and it heeds high readings most.
+    """
+    shift, spread = calibration(residuals.features)
+    error = residuals.error - shift
+    in_concentration = (residuals.std_in_logs * error).expm1() / residuals.std_in_logs
+    shaped = torch.where(error < 0, error, in_concentration) / spread  # undoes `departure`, from the median up
+    edges = shaped.quantile(shaped.new_tensor([0.05, 0.95]))
+    stretch = edges / calibration.shape(shaped.new_tensor([-BAND_EDGE, BAND_EDGE]))
+    calibration.log_pieces += stretch.clamp(1 / MOST_STRETCH, MOST_STRETCH).log()[:, None]
 
 
 def _fit_ahead(calibration: Calibration, ahead: nn.Parameter, residuals: Residuals, forecasts: int) -> None:
