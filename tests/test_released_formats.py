@@ -44,8 +44,10 @@ def test_the_model_gives_the_estimates_that_it_gave(folder):
     assert (abs(again.pm25_quantile - cycle.pm25_quantile) / cycle.pm25_std).max() < 0.1
 
 
-@pytest.mark.parametrize("folder", [folder / "second-stage" for folder in RELEASED[1:]], ids=lambda f: f.parent.name)
-def test_the_second_stage_gives_the_estimates_that_it_gave(folder):
+@pytest.mark.parametrize("kind", ["second-stage", "sensors"])
+@pytest.mark.parametrize("release", RELEASED[1:], ids=lambda folder: folder.name)
+def test_the_other_kinds_of_model_give_the_estimates_that_they_gave(release, kind):
+    folder = release / kind
     before = xr.load_dataset(folder / "simulated-estimates.nc")
     again = hazefield.infer(folder / "model", xr.load_dataset(folder / "simulated-readings.nc"))
     assert (abs(again.pm25_quantile - before.pm25_quantile) / before.pm25_std).max() < 0.02

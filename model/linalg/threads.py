@@ -39,7 +39,7 @@ def one_thread(device: torch.device | None = None) -> Iterator[int]:
 
 def side_by_side(tasks: Sequence[Callable[[], Result]], cores: int) -> list[Result]:
     """Run the `tasks` in threads, and return their results in order. Spare cores go to torch's own threads."""
-    if cores == 1 or len(tasks) == 1:
+    if cores == 1 or len(tasks) <= 1:
         return [task() for task in tasks]
     threads_per_task = max(cores // len(tasks), 1)
     pool = ThreadPoolExecutor(cores, initializer=torch.set_num_threads, initargs=(threads_per_task,))

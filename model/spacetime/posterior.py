@@ -101,6 +101,16 @@ def solve(window: Window, readings: Tensor, position: Tensor, noise: Noise, solv
 
 
 @torch.no_grad()
+def solve_mean(window: Window, readings: Tensor, position: Tensor, solver: Solver) -> Posterior:
+    """As `solve`, for the mean alone. The result has no samples, and zero for the variance."""
+    precision = Precision(window, readings.isfinite())
+    cg = _prepared_cg(precision, position, solver)[0]
+    mean = cg(*_mean_system(window, readings), tolerance=solver.tolerance)
+    means = mean.x[: len(window.fields), ..., 0].to(readings.dtype)
+    return Posterior(means, means.new_empty(*means.shape, 0), torch.zeros_like(readings), mean.iterations, mean.error)
+
+
+@torch.no_grad()
 def rough_mean(window: Window, readings: Tensor, position: Tensor, tolerance: float, max_iterations: int) -> Tensor:
     """The air's posterior mean (T, N), level included, to monitor a fit. It need not have converged."""
     precision, rhs = _mean_system(window, readings)
@@ -138,8 +148,9 @@ def _sample_blocks(samples: int, entries: int, cores: int) -> list[slice]:
     return [slice(start, min(start + width, samples)) for start in range(0, samples, width)]
 
 
-def _solve(window: Window, readings: Tensor, position: Tensor, noise: Noise, solver: Solver, cores: int) -> Posterior:
-    precision = Precision(window, readings.isfinite())
+def _prepared_cg(
+    precision: Precision, position: Tensor, solver: Solver
+) -> tuple[Callable[..., Solution], Preconditioner]:
     build = partial(
         Preconditioner,
         precision.fields,
@@ -154,7 +165,12 @@ def _solve(window: Window, readings: Tensor, position: Tensor, noise: Noise, sol
     cg: Callable[..., Solution] = conjugate_gradients
     if solver.regularised:
         cg = partial(regularised_conjugate_gradients, precondition_shifted=build)
-    cg = partial(cg, precondition=preconditioner, max_iterations=solver.max_iterations)
+    return partial(cg, precondition=preconditioner, max_iterations=solver.max_iterations), preconditioner
+
+
+def _solve(window: Window, readings: Tensor, position: Tensor, noise: Noise, solver: Solver, cores: int) -> Posterior:
+    precision = Precision(window, readings.isfinite())
+    cg, preconditioner = _prepared_cg(precision, position, solver)
     by_rule = SAMPLE_TOLERANCE * min(solver.samples / ENOUGH_SAMPLES, 1) ** 0.5 * solver.tolerance
     sample_tolerance = solver.sample_tolerance or by_rule
     air = len(window.fields)
@@ -162,7 +178,7 @@ def _solve(window: Window, readings: Tensor, position: Tensor, noise: Noise, sol
 
     # The tasks may run in other threads, which do not inherit no_grad.
     @torch.no_grad()
-    def solve_mean() -> Solution:
+    def solve_for_mean() -> Solution:
         return cg(*_mean_system(window, readings), tolerance=solver.tolerance)
 
     @torch.no_grad()
@@ -178,7 +194,7 @@ def _solve(window: Window, readings: Tensor, position: Tensor, noise: Noise, sol
     blocks = _sample_blocks(solver.samples, len(precision.fields) * readings.numel(), cores)
     sample_tasks = [partial(solve_samples, columns) for columns in blocks]
     # The mean goes first, since it takes the most iterations: left to the end, it would have the other cores idle.
-    results: list[Any] = side_by_side([solve_mean, *sample_tasks, preconditioner.groups.variance], cores)
+    results: list[Any] = side_by_side([solve_for_mean, *sample_tasks, preconditioner.groups.variance], cores)
     mean, *samples, conditional_variance = results
     # Rao-Blackwellisation, by the law of total variance: only the conditional mean's is left to the samples.
     variance_of_mean = sum(squares for squares, _ in samples) / solver.samples

@@ -36,6 +36,11 @@ class Prior(nn.Module, ABC):
     def memory_hours(self) -> int:
         """How long a reading's influence lasts."""
 
+    @property
+    def members(self) -> list[Prior]:
+        """The fits whose estimates are averaged: itself, unless it is a `Mixture`."""
+        return [self]
+
     def condition(
         self, graph: Data, window: Window, readings: Tensor, noise: Noise, solver: Solver
     ) -> tuple[Posterior, Diagnostics]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import asdict
+import threading
+from dataclasses import asdict, replace
 from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from hazefield.model.linalg.optimise import Curve
 from hazefield.model.linalg.tensors import to_numpy
+from hazefield.model.linalg.threads import one_thread, side_by_side
 from hazefield.model.spacetime.prior import Prior
 from hazefield.tasks.fitting import sizing
 from hazefield.tasks.fitting.calibrating import fit_calibration
@@ -31,6 +34,8 @@ from hazefield.tasks.settings import Settings
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
+MEMBER_SEED_STRIDE = 1000  # so that mixtures with neighbouring seeds share no member
+
 
 def _starting_point(
     prepared: Prepared,
@@ -40,14 +45,34 @@ def _starting_point(
     prior_arguments: dict[str, Any],
 ) -> Prior:
     """Built on the CPU, so that a seed means the same start on every device."""
-    prior_class = PRESETS[settings.preset].prior_class()
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(settings.seed)
         if start is None:
-            prior = prior_class(**prior_arguments)
+            prior = PRESETS[settings.preset].new_prior(**prior_arguments)
         else:
             prior = copy.deepcopy(prior_on(start, prepared.data, graph))
         return prior
+
+
+def _learn(prior: Prior, training: Training) -> Curve:
+    """Fit each member with a seed of its own, and give the first one's curve."""
+    steps_done = [0] * len(prior.members)
+    lock = threading.Lock()
+
+    def count(index: int, done: int, steps: int) -> None:
+        with lock:
+            steps_done[index] = done
+            training.progress(sum(steps_done), steps * len(steps_done))
+
+    def learn(index: int) -> Curve:
+        own = replace(training, seed=training.seed + index * MEMBER_SEED_STRIDE, progress=partial(count, index))
+        return PRESETS[training.settings.preset].learn(prior.members[index], own)
+
+    with one_thread(training.readings.device) as cores:
+        curves = side_by_side([partial(learn, index) for index in range(len(steps_done))], cores)
+    steps = sum(curve.step[-1] for curve in curves)
+    training.progress(steps, steps)
+    return curves[0]
 
 
 def fit_model(
@@ -88,12 +113,12 @@ def fit_model(
         epoch_hours=torch.tensor(epoch_hours(nodes), device=torch_device),
         scaling=scaling,
         settings=settings,
+        seed=settings.seed,
         warm=start is not None,
         progress=partial(progress, "fit"),
     )
     with computing(settings.solver.threads), torch.enable_grad():
-        curve = preset.learn(prior, training)
-        progress("fit", curve.step[-1], curve.step[-1])
+        curve = _learn(prior, training)
         part_prior, part_graph, part = part_to_rehearse(prior, graph, settings)
         calibrated = fit_calibration(
             part_prior, part_graph, nodes.isel(station=part), validation[:, part], scaling, settings, progress

@@ -85,9 +85,8 @@ class Model:
         described, weights = read_model(folder)
         description = Description.model_validate(described)
         edge_index = weights.pop("edge_index")
-        prior_class = PRESETS[description.settings.preset].prior_class()
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            prior = prior_class(**description.prior)
+            prior = PRESETS[description.settings.preset].new_prior(**description.prior)
             calibration = Calibration(**description.calibration)
             second_stage = SecondStage(**description.second_stage)
             state = {name: torch.tensor(array) for name, array in weights.items()}

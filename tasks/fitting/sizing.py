@@ -17,6 +17,7 @@ STEPS = {"quick": (16, 0.5, 10, 40), "normal": (60, 0.75, 16, 600), "best": (160
 # Calm air is much alike everywhere, and an episode is not. So steps also grow with the spread of the log readings.
 USUAL_LOG_STD, CALMEST, WILDEST = 0.45, 0.8, 2.0
 MOST_STATIONS_WITHOUT_WIND = 500  # that get the second lag: beyond, the wait and the memory count for more
+MEMBERS = {"quick": 1, "normal": 1, "best": 4}  # the fits whose estimates are averaged
 CORRECTOR_WIDTH = 64
 MANY_STATION_HOURS = 50_000
 # Forecasts are rehearsed once in so many hours, after setting aside a margin for the record's two ends.
@@ -24,7 +25,9 @@ FORECAST_SPACING_HOURS, FORECAST_MARGIN_HOURS = 15, 33
 MOST_FORECASTS = {"quick": 3, "normal": 80, "best": 80}
 MOST_STATION_FORECASTS = {"quick": 500, "normal": 1500, "best": 2500}
 # The gap network rehearses on about so many station-hours in all, within these numbers of rounds.
-GAP_STATION_HOURS, FEWEST_GAP_ROUNDS, MOST_GAP_ROUNDS = 6_000_000, 1, 20
+GAP_STATION_HOURS, FEWEST_GAP_ROUNDS, MOST_GAP_ROUNDS = 9_000_000, 1, 28
+# A short record has few episodes, and further rounds would show the same ones again.
+MOST_GAP_ROUNDS_IF_SHORT = 16
 
 
 def markov_order(settings: Settings, hours: int, stations: int, has_wind: bool, has_sensors: bool) -> int:
@@ -76,7 +79,8 @@ def gap_rounds(settings: Settings, hours: int, stations: int) -> int:
     """The rehearsals that the gap network learns from, or 0 for no such network."""
     if settings.effort != "best" or not settings.training.calibrate:
         return 0
-    return min(max(GAP_STATION_HOURS // (hours * stations), FEWEST_GAP_ROUNDS), MOST_GAP_ROUNDS)
+    most = MOST_GAP_ROUNDS if hours >= LONG_RECORD else MOST_GAP_ROUNDS_IF_SHORT
+    return min(max(GAP_STATION_HOURS // (hours * stations), FEWEST_GAP_ROUNDS), most)
 
 
 def rehearsed_forecasts(settings: Settings, hours: int, stations: int) -> int:

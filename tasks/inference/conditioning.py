@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 import xarray as xr
@@ -11,11 +12,13 @@ from torch import Tensor
 
 from hazefield.catalog.schema import Flag
 from hazefield.model.calibration.features import IS_TARGET, features
+from hazefield.model.linalg.threads import one_thread, side_by_side
 from hazefield.model.second_stage.scene import LogScale, Scene
 from hazefield.model.second_stage.series import Neighbours
 from hazefield.model.spacetime.censoring import Censored
+from hazefield.model.spacetime.field import Window
 from hazefield.model.spacetime.joint_errors import Groups
-from hazefield.model.spacetime.posterior import Solver
+from hazefield.model.spacetime.posterior import Posterior, Solver, solve_mean
 from hazefield.model.spacetime.prior import Prior, at_monitors
 from hazefield.model.spacetime.targets import Estimate, Targets
 from hazefield.tasks.fitting.graph import positions_of
@@ -32,6 +35,18 @@ def solver_of(settings: Settings) -> Solver:
     chosen = settings.solver
     dtype = torch.float64 if PRESETS[settings.preset].double_precision else torch.float32
     return Solver(chosen.samples, chosen.tolerance, chosen.max_iterations, chosen.method == "regularised-cg", dtype)
+
+
+class _Member(NamedTuple):
+    """One of a mixture's further fits. Its posterior has the mean alone."""
+
+    prior: Prior
+    window: Window
+    posterior: Posterior
+
+
+def _averaged(estimate: Estimate, other_means: list[Tensor]) -> Estimate:
+    return replace(estimate, mean=torch.stack([estimate.mean, *other_means]).mean(0))
 
 
 class WindowPosterior:
@@ -51,6 +66,13 @@ class WindowPosterior:
             readings = torch.where(readings.isfinite(), readings, self.censored.mean)
         self.readings = readings
         self.posterior, self.diagnostics = prior.condition(graph, self.window, readings, self.noise, solver)
+        with one_thread(self.device) as cores:
+            self.others = side_by_side([partial(self._solved, member, solver) for member in prior.members[1:]], cores)
+
+    @torch.no_grad()
+    def _solved(self, member: Prior, solver: Solver) -> _Member:
+        window = member.window(self.graph, self.forcing)
+        return _Member(member, window, solve_mean(window, self.readings, self.graph.pos, solver))
 
     def _censored(self, nodes: xr.Dataset, readings: Tensor, solver: Solver) -> Censored | None:
         """Readings at a cap take one more solve, without them, which tells how far above the cap the air was."""
@@ -64,6 +86,7 @@ class WindowPosterior:
     def at_nodes(self) -> tuple[Estimate, Tensor]:
         """The estimate at the graph's nodes, and its calibration features."""
         estimate = at_monitors(self.window, self.posterior, self.noise)
+        estimate = _averaged(estimate, [other.window.level + other.posterior.mean.sum(0) for other in self.others])
         if self.censored is not None:
             estimate = self.censored.applied_to(estimate)
         corrected = self.window.on_air_scale(self.readings)
@@ -98,4 +121,9 @@ class WindowPosterior:
         forcing = forcing_of(targets, self.device)
         noise = noise_of(targets, self.seed, self.device)
         estimate = self.prior.extend(self.graph, self.window, self.posterior, near, forcing, noise)
+        others = [
+            other.prior.extend(self.graph, other.window, other.posterior, near, forcing, noise).mean
+            for other in self.others
+        ]
+        estimate = _averaged(estimate, others)
         return estimate, features(self.diagnostics, estimate, forcing, near.neighbours, near.neighbour_km, targets=True)

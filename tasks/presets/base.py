@@ -36,6 +36,7 @@ class Training:
     epoch_hours: Tensor  # (T,) hours since 1970
     scaling: Scaling
     settings: Settings
+    seed: int
     warm: bool  # whether the prior comes from an earlier fit
     progress: Callable[[int, int], None]  # called with the steps done and planned
 
@@ -71,9 +72,16 @@ class BasePreset(ABC):
         """Of the transform (covariate - centre) / spread."""
         return float(covariate.astype(float).mean()), float(covariate.std())
 
+    def new_prior(self, members: int = 1, **arguments: Any) -> Prior:
+        """From `prior_arguments`. With several `members`, it is a mixture of so many."""
+        from hazefield.model.spacetime.mixture import Mixture
+
+        priors = [self.prior_class()(**arguments) for _ in range(members)]
+        return Mixture(priors) if members > 1 else priors[0]
+
     @abstractmethod
     def prior_class(self) -> type[Prior]:
-        """What builds the prior from `prior_arguments`."""
+        """What builds one prior."""
 
     @abstractmethod
     def prior_arguments(

@@ -43,6 +43,7 @@ class DefaultPreset(BasePreset):
         long_record = hours >= sizing.LONG_RECORD
         sizes = LONG_RECORD_SIZES if long_record else SHORT_RECORD_SIZES
         has_wind = "u10" in scaling.covariates or "v10" in scaling.covariates
+        members = sizing.MEMBERS[settings.effort]
         return {
             "stations": stations,
             "edges": edges,
@@ -55,6 +56,7 @@ class DefaultPreset(BasePreset):
             "embedding": sizes["embedding"],
             "longest_km": model.longest_edge_km,
             **({"makes": len(scaling.corrections)} if scaling.corrections else {}),
+            **({"members": members} if members > 1 else {}),
         }
 
     def learn(self, prior: AdditivePrior, training: Training) -> Curve:
@@ -68,7 +70,7 @@ class DefaultPreset(BasePreset):
             steps=sizing.fit_steps(settings, len(training.readings), training.scaling),
             networks=learned_start.networks(settings.training.start_without) if is_like_the_taught else [],
             log_scale=training.scaling.std,
-            seed=training.settings.seed,
+            seed=training.seed,
             warm=training.warm,
             progress=training.progress,
         )

@@ -46,7 +46,7 @@ class NlbstPreset(BasePreset):
             *training.data,
             epoch_hours=training.epoch_hours,
             steps=training.settings.training.steps or STEPS,
-            seed=training.settings.seed,
+            seed=training.seed,
             warm=training.warm,
             progress=training.progress,
         )

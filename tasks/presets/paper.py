@@ -60,7 +60,7 @@ class PaperPreset(BasePreset):
             prior,
             *training.data,
             steps=training.settings.training.steps or STEPS,
-            seed=training.settings.seed,
+            seed=training.seed,
             warm=training.warm,
             progress=training.progress,
         )

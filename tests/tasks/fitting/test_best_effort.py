@@ -1,10 +1,11 @@
-"""The gap network, on a simulated network whose withheld readings are known."""
+"""The mixture of fits and the gap network, on a simulated network whose withheld readings are known."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import LocalCluster
 
 import hazefield
 from hazefield.catalog.simulated import simulate
@@ -28,7 +29,8 @@ def model():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sizing, "rehearsed_forecasts", lambda *_: 0)
         patch.setattr(sizing, "rehearsal_rounds", lambda *_: 2)
-        patch.setattr(sizing, "MOST_GAP_ROUNDS", 6)
+        patch.setattr(sizing, "MOST_GAP_ROUNDS_IF_SHORT", 6)
+        patch.setitem(sizing.MEMBERS, "best", 2)
         patch.setattr(gap_training, "MEMBERS", 3)
         patch.setattr(gap_training, "BATCH", 256)
         return hazefield.fit(NETWORK.readings, NETWORK.weather, effort="best", settings={"training": {"steps": 1}})
@@ -62,6 +64,29 @@ def test_a_saved_model_in_chunks_gives_the_same(model, results, tmp_path):
     assert (abs(again.pm25 - results[0].pm25) / again.pm25_std).max() < 0.05
 
 
+def test_a_mixture_gives_the_mean_of_its_members_at_monitors_and_targets(model):
+    targets = NETWORK.readings.isel(station=[0]).drop_dims("time")
+    targets = targets.assign_coords(station=["elsewhere"], latitude=targets.latitude.variable + 0.1)
+
+    def logs(prior):
+        alone = replace(model, prior=prior, second_stage=SecondStage())
+        result = hazefield.infer(alone, NETWORK.readings, NETWORK.weather, targets=targets)
+        return model.scaling.forward(result.pm25.values)
+
+    first, second = map(logs, model.prior.members)
+    assert abs(first - second)[:, -1].max() > 0.01
+    np.testing.assert_allclose(logs(model.prior), (first + second) / 2, atol=2e-3)
+
+
+def test_worker_processes_give_the_same(model):
+    settings = {"solver": {"samples": 2, "chunk_hours": 150}}
+    here = hazefield.infer(model, NETWORK.readings, NETWORK.weather, settings=settings)
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        address = cluster.scheduler_address
+        there = hazefield.infer(model, NETWORK.readings, NETWORK.weather, settings=settings, scheduler=address)
+    np.testing.assert_allclose(there.pm25_quantile, here.pm25_quantile, rtol=1e-4, atol=1e-3)
+
+
 @pytest.mark.parametrize("stations", [1, 3])
 def test_it_serves_other_hours_and_stations(model, stations):
     readings = simulate(stations=3, hours=60, seed=4, faults=False).complete.isel(station=slice(stations))
@@ -74,7 +99,7 @@ def test_it_serves_other_hours_and_stations(model, stations):
 def test_a_record_too_short_to_learn_from_gets_no_network():
     readings = NETWORK.readings.isel(time=slice(24), station=slice(3))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizing, "MOST_GAP_ROUNDS", 2)
+        patch.setattr(sizing, "MOST_GAP_ROUNDS_IF_SHORT", 2)
         patch.setattr(sizing, "rehearsal_rounds", lambda *_: 1)
         model = hazefield.fit(readings, effort="best", settings={"training": {"steps": 1}})
     assert model.description.second_stage == {}
