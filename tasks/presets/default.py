@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from hazefield.tasks.settings import ModelSettings, Settings
 
 WIND_WIDTH = 8  # hidden units of the network that turns wind into transport
-# The arguments that grow once a record is long enough to support them.
-SHORT_RECORD_SIZES = {"bias_width": 16, "embedding": 2}
-LONG_RECORD_SIZES = {"bias_width": 32, "embedding": 6}
+# The arguments that grow once a record is long enough to support them, or a mixture averages out what they overfit.
+USUAL_SIZES = {"bias_width": 16, "embedding": 2}
+LARGE_SIZES = {"bias_width": 32, "embedding": 6}
 
 
 class DefaultPreset(BasePreset):
@@ -40,8 +40,8 @@ class DefaultPreset(BasePreset):
         self, settings: Settings, scaling: Scaling, hours: int, stations: int, edges: int
     ) -> dict[str, Any]:
         model = settings.model
-        long_record = hours >= sizing.LONG_RECORD
-        sizes = LONG_RECORD_SIZES if long_record else SHORT_RECORD_SIZES
+        is_large = hours >= sizing.LONG_RECORD or settings.effort == "best"
+        sizes = LARGE_SIZES if is_large else USUAL_SIZES
         has_wind = "u10" in scaling.covariates or "v10" in scaling.covariates
         members = sizing.MEMBERS[settings.effort]
         return {
@@ -52,7 +52,7 @@ class DefaultPreset(BasePreset):
             "order": sizing.markov_order(settings, hours, stations, has_wind, bool(scaling.corrections)),
             "wind_width": WIND_WIDTH if has_wind and model.neural_advection else 0,
             "bias_width": sizes["bias_width"] if scaling.covariates and model.covariate_bias else 0,
-            "responsive": long_record,
+            "responsive": is_large,
             "embedding": sizes["embedding"],
             "longest_km": model.longest_edge_km,
             **({"makes": len(scaling.corrections)} if scaling.corrections else {}),
