@@ -75,7 +75,7 @@ def simulated() -> dict:
 
 def sensors() -> dict:
     network = simulate(STATIONS, 64)
-    of_sensors = simulate_sensors(network.complete.isel(station=slice(MONITORS, None)))
+    of_sensors = simulate_sensors(network.complete.isel(station=slice(MONITORS, None))).readings
     return _compare(with_sensors(network.readings.isel(station=slice(MONITORS)), of_sensors), network.weather, 300)
 
 
