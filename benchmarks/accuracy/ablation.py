@@ -8,7 +8,6 @@ from hazefield.model.calibration.calibration import Calibration
 WITHOUT = {
     "fast field": {"fields": "slow"},
     "slow field": {"fields": "fast"},
-    "order 2": {"order": 1},
     "neural advection": {"neural_advection": False},
     "MLP bias": {"covariate_bias": False},
 }

@@ -7,6 +7,8 @@ import hazefield
 from benchmarks.accuracy import accuracy
 from benchmarks.support.cases import chosen
 from benchmarks.support.commands import WORK
+from hazefield.tasks.evaluation.baselines import interpolate
+from hazefield.tasks.fitting.graph import positions_of
 
 BINS = [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]
 
@@ -30,10 +32,16 @@ def run() -> dict:
         scored = np.isfinite(daily) & (truth.notna().rolling(24).sum() >= 6).to_numpy()
         odds = result.exceedance_probability.values[scored]
         above = daily[scored, None] > result.threshold.values
+        plain = [
+            readings.fillna(pd.DataFrame(filled)).rolling(24).mean().to_numpy()[scored]
+            for filled in interpolate(readings.to_numpy(), positions_of(result)).values()
+        ]
+        wrong = [((means[:, None] > result.threshold.values) != above) for means in plain if np.isfinite(means).all()]
         low, high = result.pm25_24h_quantile.sel(quantile=[0.05, 0.95]).values[scored].T
         figures[case.name] = {
             "windows": int(scored.sum()),
             "brier": round(float(np.square(odds - above).mean()), 4),
+            "brier_of_interpolation": round(float(min(map(np.mean, wrong))), 4),
             "brier_of_base_rate": round(float(above.var(0).mean()), 4),
             "coverage_90": round(float(((low <= daily[scored]) & (daily[scored] <= high)).mean()), 3),
         }

@@ -14,7 +14,15 @@ from hazefield.tasks.evaluation.scores import band_scores, mae
 from hazefield.tasks.fitting.graph import positions_of
 
 FOLDER = Path(__file__).resolve().parents[3] / "shared" / "cases"
-NAMES = ("us-northeast", "us-northeast-unmonitored", "beijing-outage", "beijing-year", "airnow-world")
+NAMES = (
+    "us-northeast",
+    "us-northeast-unmonitored",
+    "beijing-outage",
+    "camp-fire",
+    "north-china",
+    "beijing-year",
+    "airnow-world",
+)
 
 
 def chosen(names: tuple[str, ...] = NAMES) -> list["Case"]:
