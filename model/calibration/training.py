@@ -132,7 +132,7 @@ def _match_band(calibration: Calibration, residuals: Residuals) -> None:
     shaped = torch.where(error < 0, error, in_concentration) / spread  # undoes `departure`, from the median up
     edges = shaped.quantile(shaped.new_tensor([0.05, 0.95]))
     stretch = edges / calibration.shape(shaped.new_tensor([-BAND_EDGE, BAND_EDGE]))
-    calibration.log_pieces += stretch.clamp(1 / MOST_STRETCH, MOST_STRETCH).log()[:, None]
+    calibration.log_pieces.add_(stretch.clamp(1 / MOST_STRETCH, MOST_STRETCH).log()[:, None])
 
 
 def _fit_ahead(calibration: Calibration, ahead: nn.Parameter, residuals: Residuals, forecasts: int) -> None:

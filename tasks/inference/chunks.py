@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib.metadata import version
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -23,6 +24,7 @@ from hazefield.catalog.stores.encoding import describe
 from hazefield.model.calibration.calibration import Calibration
 from hazefield.model.calibration.surroundings import REACH_HOURS
 from hazefield.model.linalg.tensors import to_numpy
+from hazefield.model.linalg.threads import one_thread, side_by_side
 from hazefield.model.second_stage.stage import SecondStage
 from hazefield.model.spacetime.prior import Prior
 from hazefield.model.spacetime.targets import Estimate
@@ -50,6 +52,7 @@ CHUNK_STATION_HOURS = 150_000
 SHORTEST_CHUNK_HOURS, LONGEST_CHUNK_HOURS = 168, 720
 # Targets are estimated in batches of so many values: hours × targets × samples, counting at least so many samples.
 BATCH_VALUES, FEWEST_BATCH_SAMPLES = 3_200_000, 32
+MOST_BATCHES_AT_ONCE = 4  # since each holds all its samples
 MOST_LOCAL_WORKERS = 4
 FAR_HALO_STATIONS = 700  # about the most that a tile has beyond its ring
 
@@ -118,8 +121,14 @@ class Chunk:
                 with_halos = summarise(estimate, features, stations, calibration, self.scaling, self.settings.output)
                 return with_halos.isel(time=self.keep)
 
+            def at_targets(targets: xr.Dataset) -> xr.Dataset:
+                return summary(*window.at_targets(targets), targets)
+
             parts = [summary(*self._at_nodes(window), nodes_of(self.data, self.graph))] if monitors else []
-            parts += [summary(*window.at_targets(targets), targets) for targets in batches]
+            jobs = (partial(at_targets, targets) for targets in batches)
+            with one_thread(window.device) as cores:
+                while at_once := list(islice(jobs, min(cores, MOST_BATCHES_AT_ONCE))):
+                    parts += side_by_side(at_once, len(at_once))
         result = xr.concat(parts, "station")
         if not all(np.isfinite(v.values).all() for name, v in result.data_vars.items() if name != "pm25_corrected"):
             raise HazefieldError("No result was written, because the estimates are not finite. Fit again.")

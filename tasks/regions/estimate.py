@@ -20,7 +20,7 @@ from hazefield.model.calibration.calibration import Calibration
 from hazefield.model.linalg.threads import one_thread, side_by_side
 from hazefield.model.spacetime.joint_errors import Groups
 from hazefield.tasks.fitting.graph import positions_of
-from hazefield.tasks.inference.chunks import Chunk, Plan
+from hazefield.tasks.inference.chunks import MOST_BATCHES_AT_ONCE, Chunk, Plan
 from hazefield.tasks.inference.conditioning import WindowPosterior
 from hazefield.tasks.inference.summaries import Bands, variables_of
 from hazefield.tasks.inference.to_tensors import as_tensor
@@ -32,7 +32,6 @@ from hazefield.tasks.runtime.spans import spans
 # Each block of regions solves for the monitors again, and its samples are held until all its tasks are done.
 REGIONS_IN_BLOCK = 1024
 BATCH_PLACES = 192  # whole regions are estimated together, up to about this many places
-MOST_BATCHES_AT_ONCE = 4  # since each holds all its samples
 # In a network that is cut into tiles, a region is kept in one task if its places are this near to their centre.
 WHOLE_WITHIN_KM = 200.0
 

@@ -4,11 +4,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 
 import hazefield
 from hazefield.catalog.simulated import simulate
 from hazefield.tasks.inference import chunks as infer
+from hazefield.tasks.inference.conditioning import WindowPosterior
 from hazefield.tasks.preparation import forcing
 from hazefield.tasks.settings import Settings
 
@@ -33,6 +35,22 @@ def test_chunks_with_halos_change_nothing(preset, stations, steps):
     for name in ESTIMATES:
         assert (abs(cut[name] - whole[name]) / whole.pm25_std).max() < 0.05, name
     assert (abs(bare.pm25 - whole.pm25) / whole.pm25_std).max() > 0.05
+
+
+def test_targets_run_side_by_side_on_one_thread_each_with_the_same_result(model, network, monkeypatch):
+    """torch's own threads wait for one another, which beside another program took four times the CPU."""
+    threads, at_targets = [], WindowPosterior.at_targets
+    monkeypatch.setattr(infer, "BATCH_VALUES", 1)
+    monkeypatch.setattr(
+        WindowPosterior, "at_targets", lambda *given: threads.append(torch.get_num_threads()) or at_targets(*given)
+    )
+    readings, targets = (network.readings.isel(station=part) for part in (slice(3, None), slice(3)))
+    alone, together = (
+        hazefield.infer(model, readings, network.weather, targets=targets, settings={"solver": {"threads": count}})
+        for count in (1, 2)
+    )
+    assert threads == [1] * 6
+    assert (abs(together.pm25_quantile - alone.pm25_quantile) / alone.pm25_std).max() < 0.02
 
 
 def test_forcing_worked_out_chunk_by_chunk_gives_the_same_result(model, network, monkeypatch):
