@@ -97,8 +97,8 @@ def fit_model(
     prior_arguments = preset.prior_arguments(settings, scaling, hours, stations, graph.num_edges)
     if start is not None:
         # The earlier prior keeps its architecture, on a graph that may have changed.
-        earlier = start.description.prior
-        prior_arguments |= {name: value for name, value in earlier.items() if name not in ("stations", "edges")}
+        sizes = {name: value for name, value in prior_arguments.items() if name in ("stations", "edges")}
+        prior_arguments = start.description.prior | sizes
     prior = _starting_point(prepared, graph, settings, start, prior_arguments)
     prior.to(torch_device)
     graph = copy.deepcopy(graph).to(torch_device)

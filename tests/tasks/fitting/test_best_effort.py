@@ -12,6 +12,12 @@ from hazefield.catalog.simulated import simulate
 from hazefield.model.second_stage import gap_training
 from hazefield.model.second_stage.stage import SecondStage
 from hazefield.tasks.fitting import sizing
+from hazefield.tasks.fitting.fit import fit_model
+from hazefield.tasks.fitting.graph import build_graph
+from hazefield.tasks.fitting.saved_model import Model
+from hazefield.tasks.preparation.input_checks import Inputs
+from hazefield.tasks.preparation.prepare import prepare
+from hazefield.tasks.settings import resolve_settings
 
 NETWORK = simulate(stations=12, hours=300, seed=3, faults=False)
 pytestmark = pytest.mark.filterwarnings("ignore:The weather has no weather")
@@ -94,6 +100,20 @@ def test_it_serves_other_hours_and_stations(model, stations):
     readings.pm25[20:30, 0] = np.nan
     corrected, plain = infer(model, readings), infer(replace(model, second_stage=SecondStage()), readings)
     assert 0 < (abs(corrected.pm25 - plain.pm25) / plain.pm25_std).max() < 3
+
+
+@pytest.mark.parametrize("members", [1, 2])
+def test_a_refit_keeps_the_members_of_the_model_that_it_starts_from(members, tmp_path):
+    """Version 0.1.0 saved single fits at this effort."""
+    readings = NETWORK.readings.isel(time=slice(24), station=slice(4))
+    given = {"effort": "best", "training": {"steps": 1, "calibrate": False}}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sizing.MEMBERS, "best", members)
+        old = hazefield.fit(readings, settings=given)
+    settings = resolve_settings(given)
+    prepared = prepare(Inputs(readings), settings, old.scaling)
+    fit_model(prepared, build_graph(prepared.data, settings), settings, start=old).save(tmp_path)
+    assert len(Model.load(tmp_path).prior.members) == members
 
 
 def test_a_record_too_short_to_learn_from_gets_no_network():
