@@ -1,12 +1,12 @@
 """A simulated network, with plumes that the wind carries. Nothing here is a measurement."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.signal import lfilter
 from scipy.spatial import KDTree
 
 CENTRE = 45.0, 10.0  # degrees north and east
@@ -34,9 +34,14 @@ class Simulation:
         return readings, stations, weather
 
 
+def remembering(values: np.ndarray, memory: float) -> np.ndarray:
+    """Each hour's value plus the share `memory` of the hour before's result. scipy.signal takes a second to import."""
+    return np.array(list(accumulate(values, lambda before, value: memory * before + value)))
+
+
 def drifting(rng: np.random.Generator, persistence: float, hours: int, *shape: int) -> np.ndarray:
     """Smooth series (hours, ...) of about unit variance."""
-    series = lfilter([1.0], np.poly([persistence, 0.6]), rng.normal(size=(hours + 200, *shape)), axis=0)
+    series = remembering(remembering(rng.normal(size=(hours + 200, *shape)), persistence), 0.6)
     return series[200:] / series.std()
 
 

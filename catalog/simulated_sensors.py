@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scipy.signal import lfilter
 
-from hazefield.catalog.simulated import LABEL, drifting
+from hazefield.catalog.simulated import LABEL, drifting, remembering
 
 SHARED_ERROR_STD, NOISE_STD = 0.12, 0.05  # in logs
 INDOOR_SHARE, INDOOR_MEMORY = 0.25, 0.9  # how much outdoor air gets in, and the share of the room's that stays an hour
@@ -50,9 +49,7 @@ def simulate_sensors(
 
     ids = [f"simulated-sensor-{number:03d}" for number in range(count)]
     if faults:
-        readings[:, 0] = lfilter(
-            [INDOOR_SHARE * (1 - INDOOR_MEMORY)], [1, -INDOOR_MEMORY], np.nan_to_num(readings[:, 0])
-        )
+        readings[:, 0] = INDOOR_SHARE * (1 - INDOOR_MEMORY) * remembering(np.nan_to_num(readings[:, 0]), INDOOR_MEMORY)
         readings[hours // 2 :, 1] = rng.normal(SATURATED, 20, hours - hours // 2)
     cells = ("time", "station")
     dataset = xr.Dataset({"pm25": (cells, readings.round(2)), "rh": (cells, humidity.round())}, air.coords)

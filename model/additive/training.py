@@ -93,6 +93,7 @@ VALIDATION_PATCHES = 16  # in each batch
 READINGS_PER_VALIDATION_BATCH = 40_000
 MOST_VALIDATION_BATCHES = 6
 CHECKS = 8  # of the validation error, over a whole fit
+FEWEST_STEPS_BETWEEN_CHECKS = 12  # since a check costs as much as two
 PATIENCE = 4  # checks
 # Checks early in the fit are noisy: only a clear rise above the best of them is a reason to go back.
 SLACK = 0.1
@@ -283,12 +284,14 @@ def learn_on_patches(
         count = min(max(count, 1), MOST_VALIDATION_BATCHES)
         validation_batches = [sampler.draw(VALIDATION_PATCHES) for _ in range(count)]
 
+    @torch.no_grad()
+    def errors_in(patches: Patches) -> Tensor:
+        _, mean = smooth_patches(prior, graph, forcing, patches.cut(training), patches)
+        return (mean - patches.cut(readings))[patches.cut(validation)]
+
     def validate() -> float:
         """The mean absolute error on the validation readings."""
-        errors = []
-        for patches in validation_batches:
-            _, mean = smooth_patches(prior, graph, forcing, patches.cut(training), patches)
-            errors.append((mean - patches.cut(readings))[patches.cut(validation)])
+        errors = side_by_side([partial(errors_in, patches) for patches in validation_batches], cores)
         return float(torch.cat(errors).abs().mean())
 
     with one_thread(readings.device) as cores:
@@ -298,7 +301,7 @@ def learn_on_patches(
             _Loss(prior, start, graph, forcing, training, batch, log_scale, rng, cores),
             validate if validation_batches else None,
             steps=steps,
-            check_every=max(steps // CHECKS, 1),
+            check_every=max(steps // CHECKS, min(FEWEST_STEPS_BETWEEN_CHECKS, steps // 2), 1),
             patience=PATIENCE,
             slack=SLACK,
             schedule=warm_cosine(steps),

@@ -4,12 +4,23 @@ import torch
 from torch import Tensor, nn
 
 from hazefield.model.linalg.sparse import HourlyMatrix
+from hazefield.model.linalg.tensors import asinh
 from hazefield.model.spatial.edges import Edges
 
 TYPICAL_WIND = 3.0  # m/s
 START_DIFFUSION = (-3.2, -0.8)  # the intercept and the slope of an edge's log weight
 SHORTEST_LENGTH = 0.2  # in station spacings, added to every edge's length
 MOST_LOG_WEIGHT = 10.0
+
+
+def _of_rows(network: nn.Sequential, features: Tensor) -> Tensor:
+    """The wind's `network` on `features` (3, T, E), in a third of the time of calling it.
+
+    Long rows multiply faster than short ones, and tanh(x) is taken as 2 sigmoid(2x) - 1.
+    """
+    weight, bias, output = (network.get_parameter(name) for name in ("0.weight", "0.bias", "2.weight"))
+    hidden = torch.addmm(2 * bias[:, None], 2 * weight, features.flatten(1)).sigmoid()
+    return (2 * output @ hidden - output.sum()).view(features.shape[1:])
 
 
 class Transport(nn.Module):
@@ -39,10 +50,10 @@ class Transport(nn.Module):
         if self.wind is not None:
             at_target = wind.index_select(1, edges.target) / TYPICAL_WIND
             toward_source = at_target[..., 0] * edges.direction[:, 0] + at_target[..., 1] * edges.direction[:, 1]
-            inflow = torch.asinh(-toward_source)
-            speed = torch.asinh(wind.norm(dim=-1) / TYPICAL_WIND).index_select(1, edges.target)
-            features = torch.stack([inflow, speed, length.expand_as(speed)], dim=-1)
-            logit = logit + self.upwind * inflow + self.wind(features)[..., 0]
+            inflow = asinh(-toward_source)
+            speed = asinh(wind.norm(dim=-1) / TYPICAL_WIND).index_select(1, edges.target)
+            features = torch.stack([inflow, speed, length.expand_as(speed)])
+            logit = logit + self.upwind * inflow + _of_rows(self.wind, features)
         weight = logit.clamp(max=MOST_LOG_WEIGHT).exp()
         own = 1 / (1 + edges.sum_at_targets(weight))
         return own, weight * own.index_select(1, edges.target)

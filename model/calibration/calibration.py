@@ -73,3 +73,8 @@ class Calibration(nn.Module):
         shaped = self.shape(z)
         beyond = (shaped - self.shape(z.new_tensor(self.linear_from))).relu()
         return spread * (shaped - beyond) + (log_scale * spread * beyond).log1p() / log_scale
+
+    def shape_of(self, departure: Tensor, spread: Tensor, log_scale: Tensor) -> Tensor:
+        """The shape(z) that gives this `departure`."""
+        logarithmic = departure.minimum(spread * self.shape(spread.new_tensor(self.linear_from)))
+        return (logarithmic + (log_scale * (departure - logarithmic)).expm1() / log_scale) / spread

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hazefield.model.calibration.surroundings import Diagnostics, Surroundings
+from hazefield.model.linalg.tensors import asinh
 from hazefield.model.spacetime.forcing import Forcing
 from hazefield.model.spacetime.targets import Estimate
 
@@ -86,19 +87,19 @@ FEATURES = {
     "change_to_next_reading": Feature(lambda at: at.change(at.until)),
     "since_last_reading": Feature(lambda at: at.since.log1p() - TYPICAL_LOG_HOURS),
     "until_next_reading": Feature(lambda at: at.until.log1p() - TYPICAL_LOG_HOURS),
-    "neighbours_contrast": Feature(lambda at: at.mean_contrast.asinh()),
+    "neighbours_contrast": Feature(lambda at: asinh(at.mean_contrast)),
     "neighbours_seen": Feature(lambda at: at.nearby_seen),
     "level": Feature(lambda at: _squashed(at.estimate.level)),
     "solar_cosine": Feature(lambda at: at.forcing.solar_angle.cos()),
     "solar_sine": Feature(lambda at: at.forcing.solar_angle.sin()),
     "has_weather": Feature(lambda at: at.forcing.has_weather),
-    "first_neighbour_contrast": Feature(lambda at: at.contrast(0).asinh()),
+    "first_neighbour_contrast": Feature(lambda at: asinh(at.contrast(0))),
     "first_neighbour_seen": Feature(lambda at: at.neighbour_seen(0)),
-    "second_neighbour_contrast": Feature(lambda at: at.contrast(1).asinh()),
+    "second_neighbour_contrast": Feature(lambda at: asinh(at.contrast(1))),
     "second_neighbour_seen": Feature(lambda at: at.neighbour_seen(1)),
-    "third_neighbour_contrast": Feature(lambda at: at.contrast(2).asinh()),
+    "third_neighbour_contrast": Feature(lambda at: asinh(at.contrast(2))),
     "third_neighbour_seen": Feature(lambda at: at.neighbour_seen(2)),
-    "fourth_neighbour_contrast": Feature(lambda at: at.contrast(3).asinh()),
+    "fourth_neighbour_contrast": Feature(lambda at: asinh(at.contrast(3))),
     "fourth_neighbour_seen": Feature(lambda at: at.neighbour_seen(3)),
 }
 # By column.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hazefield.model.linalg.tensors import count_up, window_sum
+from hazefield.model.linalg.tensors import asinh, count_up, window_sum
 from hazefield.model.spacetime.field import Window
 from hazefield.model.spacetime.forcing import Forcing
 from hazefield.model.spacetime.posterior import Posterior
@@ -133,4 +133,4 @@ class Surroundings:
         """How much higher the anomaly is so many `hours` later: the asinh of that in standard deviations."""
         later = count_up(len(self.std), self.std)[:, None] + hours
         later = later.clamp(0, len(self.std) - 1).expand_as(self.std)
-        return ((self.anomaly.gather(0, later) - self.anomaly) / self.std).asinh()
+        return asinh((self.anomaly.gather(0, later) - self.anomaly) / self.std)

@@ -127,9 +127,7 @@ def _match_band(calibration: Calibration, residuals: Residuals) -> None:
     The corrector is surer of the days that it learned from than of others, and it heeds high readings most.
     """
     shift, spread = calibration(residuals.features)
-    error = residuals.error - shift
-    in_concentration = (residuals.std_in_logs * error).expm1() / residuals.std_in_logs
-    shaped = torch.where(error < 0, error, in_concentration) / spread  # undoes `departure`, from the median up
+    shaped = calibration.shape_of(residuals.error - shift, spread, residuals.std_in_logs)
     edges = shaped.quantile(shaped.new_tensor([0.05, 0.95]))
     stretch = edges / calibration.shape(shaped.new_tensor([-BAND_EDGE, BAND_EDGE]))
     calibration.log_pieces.add_(stretch.clamp(1 / MOST_STRETCH, MOST_STRETCH).log()[:, None])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hazefield.model.calibration.features import IS_TARGET, ONLY_UNSEEN
+from hazefield.model.linalg.tensors import asinh
 from hazefield.model.second_stage.scene import Scene
 from hazefield.model.second_stage.series import REACH_HOURS, Gaps, moving_mean, shifted
 
@@ -60,7 +61,7 @@ def can_be_corrected(scene: Scene) -> Tensor:
 
 def _as_departures(guesses: list[Tensor], scene: Scene, at: Tensor) -> Tensor:
     departures = torch.stack([guess[at] for guess in guesses], dim=1) - scene.mean[at][:, None]
-    return (departures / scene.std[at][:, None]).asinh()
+    return asinh(departures / scene.std[at][:, None])
 
 
 def _from_own_hours(scene: Scene, gaps: Gaps, along: Tensor) -> list[Tensor]:

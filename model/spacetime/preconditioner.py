@@ -5,9 +5,8 @@ the stations, and interpolates to the level above by a matrix P. A level's preci
 are added: an additive multilevel Schwarz method.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from hazefield.model.errors import ConvergenceError
 from hazefield.model.linalg.block_banded import GroupSolver
 from hazefield.model.linalg.sparse import HourlyMatrix, Pattern
 from hazefield.model.linalg.tensors import count_up, to_numpy
+from hazefield.model.linalg.threads import one_thread, side_by_side
 from hazefield.model.spacetime.field import Field
 from hazefield.model.spatial import geometry
 from hazefield.model.spatial.kriging import Kriging
@@ -50,12 +50,27 @@ def _coarsen(position: Tensor) -> tuple[Tensor, HourlyMatrix]:
     return coarse, layer.predictor(len(coarse))
 
 
-def _in_enough_precision(factorise: Callable[[torch.dtype], GroupSolver], dtype: torch.dtype) -> GroupSolver:
-    """Many stations at one spot can make a precision too ill-conditioned to factor in single precision."""
-    if dtype != torch.float64:
-        with suppress(ConvergenceError):
-            return factorise(dtype)
-    return factorise(torch.float64)
+class _Level(NamedTuple):
+    """The precision on some stations, in the terms of `GroupSolver`."""
+
+    position: Tensor
+    groups: Tensor
+    bands: list[list[HourlyMatrix]]
+    observation: HourlyMatrix
+    of_sensors: HourlyMatrix | None
+
+    def through(self, interpolation: HourlyMatrix, position: Tensor, groups: Tensor) -> "_Level":
+        """PᵀAP, on the coarse stations at `position`."""
+        bands = [[band @ interpolation for band in of_field] for of_field in self.bands]
+        of_sensors = None if self.of_sensors is None else self.of_sensors @ interpolation
+        return _Level(position, groups, bands, self.observation @ interpolation, of_sensors)
+
+    def factorised(self, dtype: torch.dtype, shift: float) -> GroupSolver:
+        """Many stations at one spot can make a precision too ill-conditioned to factor in single precision."""
+        if dtype != torch.float64:
+            with suppress(ConvergenceError):
+                return GroupSolver(self.bands, self.observation, self.groups, dtype, shift, self.of_sensors)
+        return GroupSolver(self.bands, self.observation, self.groups, torch.float64, shift, self.of_sensors)
 
 
 class Preconditioner:
@@ -80,23 +95,28 @@ class Preconditioner:
         observation = HourlyMatrix(Pattern(station, station, (len(station), len(station))), weight.sqrt())
         of_sensors = None if is_sensor is None else HourlyMatrix(observation.pattern, observation.values * is_sensor)
         bands = [field.bands() for field in fields]
-        self.levels: list[GroupSolver] = []
-        self.interpolations: list[HourlyMatrix] = []
         exact = geometry.SMALL_NETWORK if is_sensor is None else SMALL_SENSOR_NETWORK
-        while True:
+
+        def grouped(position: Tensor) -> Tensor:
             size = group_size or (exact if len(position) <= exact else GROUP_SIZE)
-            if self.levels or groups is None:
-                members = geometry.compact_groups(to_numpy(position).astype(float), size)
-                groups = torch.as_tensor(members, device=position.device)
-            factorise = partial(GroupSolver, bands, observation, groups, shift=shift, sensor_observation=of_sensors)
-            self.levels.append(_in_enough_precision(factorise, dtype))
-            if len(groups) == 1:
-                break
-            position, interpolation = _coarsen(position)
-            self.interpolations.append(interpolation)
-            bands = [[band @ interpolation for band in field_bands] for field_bands in bands]
-            observation = observation @ interpolation
-            of_sensors = None if of_sensors is None else of_sensors @ interpolation
+            members = geometry.compact_groups(to_numpy(position).astype(float), size)
+            return torch.as_tensor(members, device=position.device)
+
+        finest = _Level(position, grouped(position) if groups is None else groups, bands, observation, of_sensors)
+        self.interpolations: list[HourlyMatrix] = []
+
+        def coarser_levels() -> list[GroupSolver]:
+            level, solvers = finest, []
+            while len(level.groups) > 1:
+                coarse, interpolation = _coarsen(level.position)
+                self.interpolations.append(interpolation)
+                level = level.through(interpolation, coarse, grouped(coarse))
+                solvers.append(level.factorised(dtype, shift))
+            return solvers
+
+        with one_thread(position.device) as cores:
+            first, rest = side_by_side([lambda: [finest.factorised(dtype, shift)], coarser_levels], cores)
+        self.levels = first + rest
 
     @property
     def groups(self) -> GroupSolver:

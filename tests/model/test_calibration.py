@@ -37,3 +37,12 @@ def test_the_band_holds_on_days_that_the_corrector_never_saw():
     calibrate(calibration, seen, forecasts=0, seed=0)
     assert misses(calibration, seen.where(seen.block % 5 == 0)) == pytest.approx([0.05, 0.05], abs=0.002)
     assert misses(calibration, residuals(1)) == pytest.approx([0.05, 0.05], abs=0.02)
+
+
+@pytest.mark.parametrize("linear_from", [0.0, BAND_EDGE])
+def test_a_departure_gives_back_its_shape(linear_from):
+    calibration = Calibration(feature_count(0), linear_from=linear_from)
+    torch.nn.init.normal_(calibration.log_pieces, std=0.3, generator=torch.Generator().manual_seed(0))
+    z, spread, log_scale = torch.linspace(-4, 4, 33), torch.tensor(1.7), torch.tensor(0.4)
+    departure = calibration.departure(z, spread, log_scale)
+    torch.testing.assert_close(calibration.shape_of(departure, spread, log_scale), calibration.shape(z))
