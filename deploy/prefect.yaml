@@ -1,6 +1,8 @@
 # Deployments for work pools. The workers need hazefield installed, and nothing from this repository.
 #   export HAZEFIELD_NETWORK=/network/network.toml   # as the workers see it
+#   prefect work-pool create hazefield --type process
 #   prefect deploy --prefect-file deploy/prefect.yaml -n cycle -n backfill
+#   prefect worker start --pool hazefield
 name: hazefield
 
 # Otherwise Prefect would look for the deploying machine's folder on the worker.

@@ -81,8 +81,9 @@ def _operating(network_file: str, device: str, scheduler: str | None, failure: s
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_and_log
-            means = {"device": device, "scheduler": scheduler, "progress": current_progress.get()}
-            yield Operation.load(network_file, step=step, fetch=fetch_feeds, **means)
+            progress = current_progress.get()
+            means = {"device": device, "scheduler": scheduler, "progress": progress}
+            yield Operation.load(network_file, step=step, fetch=partial(fetch_feeds, progress=progress), **means)
     except Exception as error:
         message = str(error) or type(error).__name__
         emit(_network_name(network_file), failure, message)

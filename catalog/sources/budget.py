@@ -1,14 +1,17 @@
 """Staying inside a service's rate limits."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
+from hazefield.catalog.errors import HazefieldWarning
 from hazefield.catalog.sources.cache import read_json, write_json
 from hazefield.catalog.sources.retries import Deadline
 
 MINUTE_SECONDS = 60
 HOUR_SECONDS = 3600
 DAY_SECONDS = 24 * HOUR_SECONDS
+SILENT_SECONDS = 15  # a longer wait would look like a hang
 
 Limits = Mapping[int, float]
 """From a window's length in seconds to the weight of the calls that it may hold."""
@@ -28,8 +31,11 @@ class Budget:
         now = deadline.clock()
         self._calls = [call for call in self._calls if now - max(limits) < call[0] <= now]
         free_at = max(self._free_at(window, allowance - weight) for window, allowance in limits.items())
-        if free_at > now:
-            deadline.pause(free_at - now, f"the rate limit of {self._service}")
+        seconds, cause = free_at - now, f"the rate limit of {self._service}"
+        if SILENT_SECONDS < seconds < deadline.remaining:
+            warnings.warn(f"Waiting {seconds:.0f} s for {cause}.", HazefieldWarning, stacklevel=2)
+        if seconds > 0:
+            deadline.pause(seconds, cause)
 
     def spend(self, weight: float, limits: Limits, deadline: Deadline) -> None:
         self.wait_for(weight, limits, deadline)
