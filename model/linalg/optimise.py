@@ -41,6 +41,7 @@ def minimise(
     patience: int,
     slack: float = 0.0,
     stop_on_plateau: bool = False,
+    settled_by: int = 0,
     schedule: Callable[[int], float] = lambda step: 1.0,
     progress: Progress | None = None,
 ) -> Curve:
@@ -48,7 +49,8 @@ def minimise(
 
     A later check that is within the share `slack` of the best counts as the best, since more training is the safer
     bet where the difference is noise. With `stop_on_plateau` such a check is kept, but only a new low renews the
-    patience. Without `validate`, all steps are taken and the last one stands.
+    patience. Checks before the step `settled_by` are recorded, but judge nothing. Without `validate`, all steps
+    are taken and the last one stands.
     """
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, schedule)
     curve = Curve()
@@ -72,11 +74,12 @@ def minimise(
         curve.step.append(step)
         curve.training.append(float(torch.stack(recent).mean()))
         recent = []
-        if validate is None:
+        if validate is not None:
+            with torch.no_grad():
+                curve.validation.append(validate())
+        if validate is None or step < settled_by:
             curve.best_step = step
             continue
-        with torch.no_grad():
-            curve.validation.append(validate())
         is_lowest = best_state is None or curve.validation[-1] < best
         is_kept = is_lowest or curve.validation[-1] < best + slack * abs(best)
         if is_kept:

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 CHECK_EVERY = 250  # steps
 PATIENCE = 3  # checks
+# An unsettled prior can do well in the short gaps that most validation readings lie in, and badly in outages.
+SETTLED_BY = 1000  # steps
 # The validation error wanders by a few per cent while the prior still improves in wide outages, so its lowest point
 # comes early by chance. The last check within this share of the lowest is kept.
 SLACK = 0.05
@@ -123,6 +125,7 @@ def learn_by_elbo(
         patience=PATIENCE,
         slack=SLACK,
         stop_on_plateau=True,
+        settled_by=0 if warm else SETTLED_BY,
         progress=progress,
     )
     with torch.no_grad():

@@ -49,3 +49,14 @@ def test_the_last_check_near_the_lowest_is_kept(errors, stop_on_plateau, last, k
     options = {"check_every": 1, "patience": 3, "slack": 0.05, "stop_on_plateau": stop_on_plateau}
     curve = minimise(module, optimiser, module.weight.sum, iter(errors).__next__, steps=len(errors), **options)
     assert (curve.step[-1], curve.best_step, -module.weight.item()) == (last, kept, kept)
+
+
+@pytest.mark.parametrize(("steps", "last", "kept"), [(2, 2, 2), (7, 6, 4)])
+def test_a_low_before_the_fit_has_settled_does_not_count(steps, last, kept):
+    module = torch.nn.Linear(1, 1, bias=False)
+    torch.nn.init.zeros_(module.weight)
+    optimiser = torch.optim.SGD(module.parameters(), lr=1.0)
+    errors = iter([0.1, 1.0, 1.0, 0.9, 1.1, 1.2, 0.5])
+    options = {"check_every": 1, "patience": 2, "settled_by": 3}
+    curve = minimise(module, optimiser, module.weight.sum, errors.__next__, steps=steps, **options)
+    assert (len(curve.validation), curve.best_step, -module.weight.item()) == (last, kept, kept)
