@@ -53,7 +53,7 @@ class Case:
         return hazefield.infer(model, self.readings(), weather, targets=self.file("targets.csv"), settings=settings)
 
     def uncalibrated_mae(self, **settings: object) -> float:
-        """Quicker than a whole run. Calibration moves the median on a long record only, and samples never do."""
+        """Quicker than a whole run. Only a second stage would move the median, and samples never do."""
         model = self.fit(training={"calibrate": False}, **settings)
         return self.score(self.infer(model, solver={"samples": 2, "tolerance": 0.1}))["mae"]
 

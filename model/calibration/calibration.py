@@ -20,9 +20,9 @@ class Calibration(nn.Module):
 
     The mean and the std are the posterior's, in model units. The shift and the spread depend on an estimate's features.
 
-    With `width`, an MLP (the corrector) sets the shift and refines the spread. With `forecasts`, the log of the spread
-    gains a term that is linear in the log of a forecast's lead. Above z = `linear_from`, see `departure`.
-    New calibrated fits pass 0, the median. The default is for the first release's models, whose 90% band must not move.
+    With `forecasts`, the log of the spread gains a term that is linear in the log of a forecast's lead. Above
+    z = `linear_from`, see `departure`. New calibrated fits pass 0, the median. The default is for the first release's
+    models, whose 90% band must not move. So is `width`: an MLP (the corrector) sets the shift and refines the spread.
     """
 
     def __init__(self, features: int, width: int = 0, forecasts: bool = False, linear_from: float = BAND_EDGE) -> None:
@@ -73,8 +73,3 @@ class Calibration(nn.Module):
         shaped = self.shape(z)
         beyond = (shaped - self.shape(z.new_tensor(self.linear_from))).relu()
         return spread * (shaped - beyond) + (log_scale * spread * beyond).log1p() / log_scale
-
-    def shape_of(self, departure: Tensor, spread: Tensor, log_scale: Tensor) -> Tensor:
-        """The shape(z) that gives this `departure`."""
-        logarithmic = departure.minimum(spread * self.shape(spread.new_tensor(self.linear_from)))
-        return (logarithmic + (log_scale * (departure - logarithmic)).expm1() / log_scale) / spread

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor, nn
 
-from hazefield.model.calibration.calibration import BAND_EDGE, Calibration
+from hazefield.model.calibration.calibration import Calibration
 from hazefield.model.calibration.features import SLOPE_PRIORS
 from hazefield.model.linalg.optimise import minimise, warm_cosine
 from hazefield.model.linalg.threads import one_thread
@@ -23,9 +23,6 @@ STEEPENING, STEEPENING_STD, FIRST_PIECE_STD = 0.15, 0.3, 0.2
 AHEAD_PRIOR_STD, DRAWS_PER_FORECAST = (0.15, 0.1), 4
 # One over the normal density at the 90% band's edge, which turns its pinball loss into a log likelihood.
 BAND_LOSS_SCALE = 10
-CHECKED_ONE_IN, BATCH = 5, 1024
-MOST_STRETCH = 1.3
-RESIDUALS_PER_STEP, FEWEST_STEPS, MOST_STEPS = 50, 300, 6000
 
 
 @dataclass(frozen=True)
@@ -88,51 +85,6 @@ def _fit_spread(calibration: Calibration, residuals: Residuals) -> None:
     descend(calibration, [calibration.slopes, calibration.log_pieces], loss, rate=0.04, steps=120)
 
 
-def _fit_corrector(calibration: Calibration, corrector: nn.Module, residuals: Residuals, seed: int) -> None:
-    """Trains on four blocks of days in five, and stops by the fifth. Errors weigh in µg/m³, as users count them."""
-    is_check = residuals.block % CHECKED_ONE_IN == 0
-    training = torch.nonzero(~is_check)[:, 0]
-    checks = torch.nonzero(is_check)[:, 0]
-    generator = torch.Generator(is_check.device).manual_seed(seed)
-    weight = residuals.concentration_std / residuals.concentration_std.mean()
-
-    def loss_on(index: Tensor) -> Tensor:
-        batch = residuals.where(index)
-        shift, spread = calibration(batch.features)
-        misfit = (batch.error - shift).abs() + quantile_loss(calibration, batch, shift, spread)
-        return (weight[index] * misfit).mean()
-
-    def loss() -> Tensor:
-        return loss_on(training[torch.randint(len(training), (BATCH,), generator=generator, device=is_check.device)])
-
-    steps = min(max(len(training) // RESIDUALS_PER_STEP, FEWEST_STEPS), MOST_STEPS)
-    minimise(
-        corrector,
-        torch.optim.AdamW(corrector.parameters(), lr=3e-3, weight_decay=0.1),
-        loss,
-        (lambda: float(loss_on(checks))) if len(checks) else None,
-        steps=steps,
-        check_every=steps // 20,
-        patience=8,
-        schedule=warm_cosine(steps),
-    )
-    if len(checks):
-        _match_band(calibration, residuals.where(checks))
-
-
-@torch.no_grad()
-def _match_band(calibration: Calibration, residuals: Residuals) -> None:
-    """Stretch each side of the shape, until the 90% band misses 5% of these readings on that side.
-
-    The corrector is surer of the days that it learned from than of others, and it heeds high readings most.
-    """
-    shift, spread = calibration(residuals.features)
-    shaped = calibration.shape_of(residuals.error - shift, spread, residuals.std_in_logs)
-    edges = shaped.quantile(shaped.new_tensor([0.05, 0.95]))
-    stretch = edges / calibration.shape(shaped.new_tensor([-BAND_EDGE, BAND_EDGE]))
-    calibration.log_pieces.add_(stretch.clamp(1 / MOST_STRETCH, MOST_STRETCH).log()[:, None])
-
-
 def _fit_ahead(calibration: Calibration, ahead: nn.Parameter, residuals: Residuals, forecasts: int) -> None:
     """For the 90% band alone, since the shape of the errors was fitted to gaps."""
     residuals = residuals.thinned()
@@ -148,15 +100,13 @@ def _fit_ahead(calibration: Calibration, ahead: nn.Parameter, residuals: Residua
     descend(calibration, [ahead], loss, rate=0.03, steps=60)
 
 
-def calibrate(calibration: Calibration, residuals: Residuals, forecasts: int, seed: int) -> None:
+def calibrate(calibration: Calibration, residuals: Residuals, forecasts: int) -> None:
     """`residuals` are of gaps, and of so many rehearsed `forecasts`."""
     is_ahead = residuals.features[:, -1] > 0
     in_gaps = residuals.where(~is_ahead)
     with one_thread(residuals.error.device):
         if len(in_gaps.error):
             _fit_spread(calibration, in_gaps)
-            if calibration.corrector is not None:
-                _fit_corrector(calibration, calibration.corrector, in_gaps, seed)
         if calibration.ahead is not None and is_ahead.any():
             _fit_ahead(calibration, calibration.ahead, residuals.where(is_ahead), forecasts)
     calibration.zero_grad()

@@ -64,29 +64,24 @@ def fit_calibration(
     settings: Settings,
     progress: OnProgress,
 ) -> Calibrated:
-    """`validation` (T, N) marks the readings of `nodes` that the prior has not seen."""
+    """`validation` (T, N) marks the readings of `nodes` that the prior's first member has not seen."""
     hours, stations = nodes.value.shape
     rounds = sizing.rehearsal_rounds(settings, hours, stations)
     forecasts = sizing.rehearsed_forecasts(settings, hours, stations)
-    arguments: dict[str, Any] = {
-        "features": feature_count(len(scaling.covariates)),
-        "width": sizing.corrector_width(settings, hours),
-        "forecasts": forecasts > 0,
-    }
+    arguments: dict[str, Any] = {"features": feature_count(len(scaling.covariates)), "forecasts": forecasts > 0}
     if settings.training.calibrate:
         arguments["linear_from"] = 0.0
-    # Built on the CPU, so that a seed means the same start on every device.
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-        torch.default_generator.manual_seed(settings.seed)
-        calibration = Calibration(**arguments).to(graph.pos.device)
+    calibration = Calibration(**arguments).to(graph.pos.device)
     rehearsal = Rehearsal(prior, graph, nodes, validation, scaling, settings)
     second_stage = SecondStage()
-    second_stage.gaps = fit_gap_network(rehearsal, sizing.gap_rounds(settings, hours, stations), progress)
-    rehearsed = rehearse(replace(rehearsal, gap_network=second_stage.gaps), rounds, forecasts, progress)
+    second_stage.gaps = fit_gap_network(rehearsal, sizing.gap_rounds(settings, hours, stations, scaling), progress)
+    # Of a mixture, only the first member has readings that it never saw.
+    rehearsal = replace(rehearsal, prior=prior.members[0], gap_network=second_stage.gaps)
+    rehearsed = rehearse(rehearsal, rounds, forecasts, progress)
     if rehearsed is None:
         return Calibrated(calibration, arguments, second_stage, {})
     if settings.training.calibrate:
-        calibrate(calibration, rehearsed.residuals, forecasts, settings.seed)
+        calibrate(calibration, rehearsed.residuals, forecasts)
         second_stage.pollutants = _learn_pollutants(calibration, rehearsed, nodes)
         if "make" in graph:
             allow_for_few_monitors(calibration, rehearsed.residuals, int((graph.make < 0).sum()))

@@ -55,7 +55,7 @@ def _starting_point(
 
 
 def _learn(prior: Prior, training: Training) -> Curve:
-    """Fit each member with a seed of its own, and give the first one's curve."""
+    """Fit each member with a seed of its own. Only the first is denied the validation readings, and gives the curve."""
     steps_done = [0] * len(prior.members)
     lock = threading.Lock()
 
@@ -66,6 +66,8 @@ def _learn(prior: Prior, training: Training) -> Curve:
 
     def learn(index: int) -> Curve:
         own = replace(training, seed=training.seed + index * MEMBER_SEED_STRIDE, progress=partial(count, index))
+        if index:
+            own = replace(own, validation=torch.zeros_like(own.validation))
         return PRESETS[training.settings.preset].learn(prior.members[index], own)
 
     with one_thread(training.readings.device) as cores:

@@ -44,7 +44,8 @@ if TYPE_CHECKING:
     from torch_geometric.data import Data
 
 HIDDEN_SHARE = 0.12  # of the readings, in each round after the first
-TARGET_SHARE = 0.08  # of the stations, taken off the graph in every second round
+# Of the stations, taken off the graph in every second round. With fewer, the bands away from monitors hang on luck.
+TARGET_SHARE = 0.2
 TARGET_SHARE_AMONG_SENSORS = 0.25  # of the monitors, which are few, and whose absence the sensors make up for
 # A long record is solved in windows of about so many station-hours, within these lengths.
 WINDOW_STATION_HOURS = 300_000

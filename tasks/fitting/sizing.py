@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from hazefield.tasks.preparation.transform import Scaling
     from hazefield.tasks.settings import Settings
 
-# From this many time steps on, there are enough different days to learn a correction of the median.
+# From this many time steps on, there are enough different days for a larger prior.
 LONG_RECORD = 2000
 WEEK_HOURS = 168
 # The default preset's steps at `REFERENCE_HOURS`, the power of the hours by which they grow, and their limits.
@@ -18,16 +18,18 @@ STEPS = {"quick": (16, 0.5, 10, 40), "normal": (60, 0.75, 16, 600), "best": (160
 USUAL_LOG_STD, CALMEST, WILDEST = 0.45, 0.8, 2.0
 MOST_STATIONS_WITHOUT_WIND = 500  # that get the second lag: beyond, the wait and the memory count for more
 MEMBERS = {"quick": 1, "normal": 1, "best": 4}  # the fits whose estimates are averaged
-CORRECTOR_WIDTH = 64
 MANY_STATION_HOURS = 50_000
 # Forecasts are rehearsed once in so many hours, after setting aside a margin for the record's two ends.
 FORECAST_SPACING_HOURS, FORECAST_MARGIN_HOURS = 15, 33
 MOST_FORECASTS = {"quick": 3, "normal": 80, "best": 80}
 MOST_STATION_FORECASTS = {"quick": 500, "normal": 1500, "best": 2500}
 # The gap network rehearses on about so many station-hours in all, within these numbers of rounds.
-GAP_STATION_HOURS, FEWEST_GAP_ROUNDS, MOST_GAP_ROUNDS = 9_000_000, 1, 28
+GAP_STATION_HOURS = {"normal": 300_000, "best": 9_000_000}
+FEWEST_GAP_ROUNDS, MOST_GAP_ROUNDS = 1, 28
 # A short record has few episodes, and further rounds would show the same ones again.
-MOST_GAP_ROUNDS_IF_SHORT = 16
+MOST_GAP_ROUNDS_IF_SHORT = {"normal": 6, "best": 16}
+# Log readings that spread this far are of heavy smoke, where a Gaussian prior leaves the most to correct.
+SMOKY_LOG_STD = 0.8
 
 
 def markov_order(settings: Settings, hours: int, stations: int, has_wind: bool, has_sensors: bool) -> int:
@@ -49,17 +51,14 @@ def fit_steps(settings: Settings, hours: int, scaling: Scaling) -> int:
         fewest = max(fewest, reference)
     elif settings.effort == "normal":
         steps *= min(max(scaling.std / USUAL_LOG_STD, CALMEST), WILDEST)
+    elif settings.effort == "best" and scaling.std < SMOKY_LOG_STD:  # a long fit learns heavy smoke by heart
+        steps *= 2
     return settings.training.steps or min(max(round(steps), fewest), most)
 
 
 def levels_until(hours: int) -> int | None:
     """From what length a record tells its stations' levels far better than a fit on so many `hours` did."""
     return max(3 * hours, WEEK_HOURS) if hours < WEEK_HOURS else None
-
-
-def corrector_width(settings: Settings, hours: int) -> int:
-    """The hidden units of the network that corrects the median, or 0 for no such network."""
-    return CORRECTOR_WIDTH if settings.training.calibrate and hours >= LONG_RECORD else 0
 
 
 def rehearsal_rounds(settings: Settings, hours: int, stations: int) -> int:
@@ -71,16 +70,18 @@ def rehearsal_rounds(settings: Settings, hours: int, stations: int) -> int:
     if settings.effort == "quick":
         return 4 if stations <= SMALL_NETWORK and hours < LONG_RECORD else 2
     if stations <= SMALL_NETWORK:
-        return 6 if hours >= LONG_RECORD else 10
+        return 4 if hours >= LONG_RECORD else 10
     return 4 if hours * stations < MANY_STATION_HOURS else 2
 
 
-def gap_rounds(settings: Settings, hours: int, stations: int) -> int:
+def gap_rounds(settings: Settings, hours: int, stations: int, scaling: Scaling) -> int:
     """The rehearsals that the gap network learns from, or 0 for no such network."""
-    if settings.effort != "best" or not settings.training.calibrate:
+    effort = settings.effort
+    is_smoky = settings.preset == "default" and scaling.std >= SMOKY_LOG_STD and not scaling.corrections
+    if not settings.training.calibrate or not (effort == "best" or (effort == "normal" and is_smoky)):
         return 0
-    most = MOST_GAP_ROUNDS if hours >= LONG_RECORD else MOST_GAP_ROUNDS_IF_SHORT
-    return min(max(GAP_STATION_HOURS // (hours * stations), FEWEST_GAP_ROUNDS), most)
+    most = MOST_GAP_ROUNDS if hours >= LONG_RECORD else MOST_GAP_ROUNDS_IF_SHORT[effort]
+    return min(max(GAP_STATION_HOURS[effort] // (hours * stations), FEWEST_GAP_ROUNDS), most)
 
 
 def rehearsed_forecasts(settings: Settings, hours: int, stations: int) -> int:

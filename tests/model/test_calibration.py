@@ -1,4 +1,4 @@
-"""The calibration of a long record, on simulated residuals."""
+"""The calibration, on simulated residuals."""
 
 import pytest
 import torch
@@ -7,42 +7,36 @@ from hazefield.model.calibration.calibration import BAND_EDGE, Calibration
 from hazefield.model.calibration.features import feature_count
 from hazefield.model.calibration.training import Residuals, calibrate
 
-DAYS, PER_DAY = 300, 40
+COUNT = 12_000
 
 
 def residuals(seed):
-    """Each day has features and an error of its own, which a network can learn by heart."""
-    generator = torch.Generator().manual_seed(seed)
-    day = torch.arange(DAYS).repeat_interleave(PER_DAY)
-    features = torch.randn(DAYS, feature_count(0) + 1, generator=generator)[day]
-    features[:, :15] = 0
+    """They are half as large again as the prior says."""
+    features = torch.zeros(COUNT, feature_count(0) + 1)
     features[:, 0] = 1
-    features[:, -1] = 0
-    error = 0.6 * torch.randn(DAYS, generator=generator)[day] + torch.randn(len(day), generator=generator)
+    error = 1.5 * torch.randn(COUNT, generator=torch.Generator().manual_seed(seed))
     ones = torch.ones_like(error)
-    return Residuals(features, error, 0.3 * ones, ones, day)
+    return Residuals(features, error, 0.1 * ones, ones, torch.arange(COUNT))
 
 
-def misses(calibration, given):
+def test_the_band_misses_as_often_as_it_says_on_either_side():
+    calibration, fresh = Calibration(feature_count(0), linear_from=0.0), residuals(1)
+    calibrate(calibration, residuals(0), forecasts=0)
     with torch.no_grad():
-        shift, spread = calibration(given.features)
-        edges = calibration.departure(torch.tensor([-BAND_EDGE, BAND_EDGE]), spread[:, None], 0.3)
-    error = given.error - shift
-    return [(error < edges[:, 0]).float().mean().item(), (error > edges[:, 1]).float().mean().item()]
+        spread = calibration(fresh.features)[1][:, None]
+        low, high = calibration.departure(torch.tensor([-BAND_EDGE, BAND_EDGE]), spread, 0.1).T
+    misses = [(fresh.error < low).float().mean().item(), (fresh.error > high).float().mean().item()]
+    assert misses == pytest.approx([0.05, 0.05], abs=0.01)
 
 
-def test_the_band_holds_on_days_that_the_corrector_never_saw():
-    torch.manual_seed(0)
-    calibration, seen = Calibration(feature_count(0), width=64, linear_from=0.0), residuals(0)
-    calibrate(calibration, seen, forecasts=0, seed=0)
-    assert misses(calibration, seen.where(seen.block % 5 == 0)) == pytest.approx([0.05, 0.05], abs=0.002)
-    assert misses(calibration, residuals(1)) == pytest.approx([0.05, 0.05], abs=0.02)
-
-
-@pytest.mark.parametrize("linear_from", [0.0, BAND_EDGE])
-def test_a_departure_gives_back_its_shape(linear_from):
-    calibration = Calibration(feature_count(0), linear_from=linear_from)
-    torch.nn.init.normal_(calibration.log_pieces, std=0.3, generator=torch.Generator().manual_seed(0))
-    z, spread, log_scale = torch.linspace(-4, 4, 33), torch.tensor(1.7), torch.tensor(0.4)
-    departure = calibration.departure(z, spread, log_scale)
-    torch.testing.assert_close(calibration.shape_of(departure, spread, log_scale), calibration.shape(z))
+@torch.no_grad()
+def test_the_corrector_of_a_first_release_model_gives_what_it_gave_then():
+    """The expected values are from version 0.1.0. The third row is a forecast."""
+    calibration = Calibration(features=42, width=64, forecasts=True)
+    for parameter in calibration.parameters():
+        parameter.copy_(0.2 * torch.arange(parameter.numel()).view(parameter.shape).cos())
+    features = torch.arange(3 * 43.0).view(3, 43).sin()
+    features[:, -1] = torch.tensor([0, 0, 5.0])
+    shift, spread = calibration(features)
+    assert shift.tolist() == pytest.approx([1.1784, 0.3894, 0.0], abs=1e-4)
+    assert spread.tolist() == pytest.approx([1.3793, 0.4132, 0.3498], abs=1e-4)

@@ -17,6 +17,7 @@ from hazefield.tasks.fitting.graph import build_graph
 from hazefield.tasks.fitting.saved_model import Model
 from hazefield.tasks.preparation.input_checks import Inputs
 from hazefield.tasks.preparation.prepare import prepare
+from hazefield.tasks.presets.default import DefaultPreset
 from hazefield.tasks.settings import resolve_settings
 
 NETWORK = simulate(stations=12, hours=300, seed=3, faults=False)
@@ -35,7 +36,7 @@ def model():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sizing, "rehearsed_forecasts", lambda *_: 0)
         patch.setattr(sizing, "rehearsal_rounds", lambda *_: 2)
-        patch.setattr(sizing, "MOST_GAP_ROUNDS_IF_SHORT", 6)
+        patch.setitem(sizing.MOST_GAP_ROUNDS_IF_SHORT, "best", 6)
         patch.setitem(sizing.MEMBERS, "best", 2)
         patch.setattr(gap_training, "MEMBERS", 3)
         patch.setattr(gap_training, "BATCH", 256)
@@ -119,7 +120,36 @@ def test_a_refit_keeps_the_members_of_the_model_that_it_starts_from(members, tmp
 def test_a_record_too_short_to_learn_from_gets_no_network():
     readings = NETWORK.readings.isel(time=slice(24), station=slice(3))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizing, "MOST_GAP_ROUNDS_IF_SHORT", 2)
+        patch.setitem(sizing.MOST_GAP_ROUNDS_IF_SHORT, "best", 2)
         patch.setattr(sizing, "rehearsal_rounds", lambda *_: 1)
         model = hazefield.fit(readings, effort="best", settings={"training": {"steps": 1}})
     assert model.description.second_stage == {}
+
+
+def test_the_validation_scores_are_of_readings_that_the_scored_fit_never_saw(monkeypatch):
+    """The other members learn from those readings, so whatever they hold must not reach the scores."""
+    learn, denied = DefaultPreset.learn, {}
+
+    def learn_and_spoil(preset, prior, training):
+        denied[training.seed] = bool(training.validation.any())
+        curve = learn(preset, prior, training)
+        prior.cycle.data[1:] += 10 * (training.seed > 0)
+        return curve
+
+    readings = NETWORK.readings.isel(time=slice(48), station=slice(5))
+    settings = {"training": {"steps": 1, "calibrate": False}}
+    monkeypatch.setitem(sizing.MEMBERS, "best", 1)
+    alone = hazefield.fit(readings, effort="best", settings=settings)
+    monkeypatch.setitem(sizing.MEMBERS, "best", 2)
+    monkeypatch.setattr(DefaultPreset, "learn", learn_and_spoil)
+    mixed = hazefield.fit(readings, effort="best", settings=settings)
+    assert denied == {0: True, 1000: False}
+    assert mixed.description.validation["mae"] == pytest.approx(alone.description.validation["mae"])
+
+
+@pytest.mark.parametrize(
+    ("effort", "log_std", "rounds"), [("normal", 0.5, 0), ("normal", 0.9, 6), ("quick", 0.9, 0), ("best", 0.5, 16)]
+)
+def test_heavy_smoke_gets_a_gap_network_at_the_default_effort(model, effort, log_std, rounds):
+    scaling = model.scaling.model_copy(update={"std": log_std})
+    assert sizing.gap_rounds(resolve_settings({"effort": effort}), 360, 100, scaling) == rounds
