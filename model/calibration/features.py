@@ -77,7 +77,7 @@ FEATURES = {
     "is_target": Feature(lambda at: at.zero + at.is_target, (0.0, 0.1)),
     "excess_innovations": Feature(lambda at: at.excess_log_size, (0.8, 0.15)),
     "unseen": Feature(lambda at: at.zero + 1, (0.07, 0.04), only_unseen=True),
-    "unseen_episode": Feature(_episode, (0.65, 0.2), only_unseen=True),
+    "unseen_episode": Feature(_episode, (0.3, 0.2), only_unseen=True),
     "unseen_outage": Feature(_outage, (0.08, 0.04), only_unseen=True),
     "change_3_hours_back": Feature(lambda at: at.change(-3)),
     "change_1_hour_back": Feature(lambda at: at.change(-1)),

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 HIDDEN_SHARE = 0.12  # of the readings, in each round after the first
 # Of the stations, taken off the graph in every second round. With fewer, the bands away from monitors hang on luck.
 TARGET_SHARE = 0.2
+TARGET_STRIDE = 3  # only every third hour of theirs counts, so that they do not outweigh the gaps
 TARGET_SHARE_AMONG_SENSORS = 0.25  # of the monitors, which are few, and whose absence the sensors make up for
 # A long record is solved in windows of about so many station-hours, within these lengths.
 WINDOW_STATION_HOURS = 300_000
@@ -193,7 +194,7 @@ class Rehearsal:
         return rows, GapRows(count_up(len(hour), hour), hours.start + hour, node.new_tensor(kept)[node], evidence)
 
     def gaps(self, hidden: np.ndarray, targets: np.ndarray, windows: list[slice]) -> list[_Solve]:
-        """For each window, a solve for the `hidden` readings, and all those of the nodes at the indices `targets`."""
+        """For each window, a solve for the `hidden` readings, and those of the nodes at the indices `targets`."""
         nodes, prior, graph = self.nodes, self.prior, self.graph
         device = graph.pos.device
         seen = nodes.value.notnull().values
@@ -212,7 +213,8 @@ class Rehearsal:
             found = [self._at_nodes(posterior, hidden, hours, kept)]
             if len(targets):
                 truth = nodes.isel(time=hours, station=targets)
-                unseen = seen[hours, targets]
+                counts = (np.arange(hours.start, hours.stop) % TARGET_STRIDE == 0) | nodes.is_sensor.values.any()
+                unseen = seen[hours, targets] & counts[:, None]
                 found.append((self.rows(*posterior.at_targets(truth), truth, unseen, unseen), None))
             return found
 
