@@ -44,6 +44,11 @@ def markov_order(settings: Settings, hours: int, stations: int, has_wind: bool, 
     return settings.model.order if is_set or is_worth_it else 1
 
 
+def has_more_to_learn(settings: Settings, scaling: Scaling) -> bool:
+    """Whether a short record repays a larger prior and a longer fit: with weather, and a mixture to average them."""
+    return settings.effort == "best" and bool(scaling.covariates)
+
+
 def fit_steps(settings: Settings, hours: int, scaling: Scaling) -> int:
     reference, power, fewest, most = STEPS[settings.effort]
     steps = reference * (hours / REFERENCE_HOURS) ** power
@@ -51,7 +56,7 @@ def fit_steps(settings: Settings, hours: int, scaling: Scaling) -> int:
         fewest = max(fewest, reference)
     elif settings.effort == "normal":
         steps *= min(max(scaling.std / USUAL_LOG_STD, CALMEST), WILDEST)
-    elif settings.effort == "best" and scaling.std < SMOKY_LOG_STD:  # a long fit learns heavy smoke by heart
+    elif has_more_to_learn(settings, scaling) and scaling.std < SMOKY_LOG_STD:  # a long fit learns smoke by heart
         steps *= 2
     return settings.training.steps or min(max(round(steps), fewest), most)
 

@@ -40,7 +40,7 @@ class DefaultPreset(BasePreset):
         self, settings: Settings, scaling: Scaling, hours: int, stations: int, edges: int
     ) -> dict[str, Any]:
         model = settings.model
-        is_large = hours >= sizing.LONG_RECORD or settings.effort == "best"
+        is_large = hours >= sizing.LONG_RECORD or sizing.has_more_to_learn(settings, scaling)
         sizes = LARGE_SIZES if is_large else USUAL_SIZES
         has_wind = "u10" in scaling.covariates or "v10" in scaling.covariates
         members = sizing.MEMBERS[settings.effort]
