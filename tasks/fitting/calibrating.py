@@ -11,7 +11,7 @@ import xarray as xr
 
 from hazefield.model.calibration.calibration import Calibration
 from hazefield.model.calibration.features import feature_count
-from hazefield.model.calibration.few_monitors import allow_for_few_monitors
+from hazefield.model.calibration.few_monitors import allow_for_few_monitors, allow_for_few_targets
 from hazefield.model.calibration.training import calibrate
 from hazefield.model.linalg.threads import one_thread
 from hazefield.model.second_stage.pollutant_training import learn_pollutants
@@ -85,4 +85,6 @@ def fit_calibration(
         second_stage.pollutants = _learn_pollutants(calibration, rehearsed, nodes)
         if "make" in graph:
             allow_for_few_monitors(calibration, rehearsed.residuals, int((graph.make < 0).sum()))
+        else:
+            allow_for_few_targets(calibration, rehearsed.targets)
     return Calibrated(calibration, arguments, second_stage, rehearsed.scores(calibration, scaling, nodes, validation))

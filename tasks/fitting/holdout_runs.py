@@ -79,6 +79,7 @@ class Rehearsed:
     std: Tensor  # (M,)
     validation_count: int
     gaps: GapRows | None
+    targets: int  # how many stations were taken off the graph, in any round
 
     def scores(
         self, calibration: Calibration, scaling: Scaling, nodes: xr.Dataset, validation: np.ndarray
@@ -255,13 +256,13 @@ class Rehearsal:
             return side_by_side([partial(counted, solve) for solve in solves], min(cores, at_once))
 
 
-def _joined(parts: list[_Found], scaling: Scaling, validation_count: int) -> Rehearsed:
+def _joined(parts: list[_Found], scaling: Scaling, validation_count: int, targets: int) -> Rehearsed:
     rows = _Rows(*(torch.cat(column) for column in zip(*(rows for rows, _ in parts), strict=True)))
     residuals = Residuals(rows.features, rows.error, rows.std * scaling.std, rows.std_concentration, rows.block)
     firsts = accumulate((len(rows.error) for rows, _ in parts), initial=0)
     in_gaps = [gaps._replace(row=first + gaps.row) for first, (_, gaps) in zip(firsts, parts, strict=False) if gaps]
     gaps = GapRows(*(torch.cat(column) for column in zip(*in_gaps, strict=True))) if in_gaps else None
-    return Rehearsed(residuals, rows.mean, rows.std, validation_count, gaps)
+    return Rehearsed(residuals, rows.mean, rows.std, validation_count, gaps, targets)
 
 
 def rehearse(rehearsal: Rehearsal, rounds: int, forecasts: int, progress: OnProgress) -> Rehearsed | None:
@@ -276,6 +277,7 @@ def rehearse(rehearsal: Rehearsal, rounds: int, forecasts: int, progress: OnProg
     seen = nodes.value.notnull().values & scored
     stations = len(scored)
     solves: list[_Solve] = []
+    all_targets: set[int] = set()
     for index in range(rounds):
         hidden = validation.copy()
         if index:
@@ -284,9 +286,10 @@ def rehearse(rehearsal: Rehearsal, rounds: int, forecasts: int, progress: OnProg
             round(TARGET_SHARE * stations) if scored.all() else math.ceil(TARGET_SHARE_AMONG_SENSORS * scored.sum())
         )
         targets = rng.choice(np.flatnonzero(scored), target_count if index % 2 else 0, replace=False)
+        all_targets.update(targets)
         solves += rehearsal.gaps(hidden, targets, windows)
     solves += rehearsal.forecasts(forecasts)
     if not solves:
         return None
     parts = [part for found in rehearsal.run(solves, partial(progress, "calibrate")) for part in found]
-    return _joined(parts, rehearsal.scaling, int(validation.sum()))
+    return _joined(parts, rehearsal.scaling, int(validation.sum()), len(all_targets))

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from hazefield.model.calibration.calibration import BAND_EDGE, Calibration
-from hazefield.model.calibration.features import feature_count
+from hazefield.model.calibration.features import IS_TARGET, feature_count
+from hazefield.model.calibration.few_monitors import allow_for_few_targets
 from hazefield.model.calibration.training import Residuals, calibrate
 
 COUNT = 12_000
@@ -40,3 +41,12 @@ def test_the_corrector_of_a_first_release_model_gives_what_it_gave_then():
     shift, spread = calibration(features)
     assert shift.tolist() == pytest.approx([1.1784, 0.3894, 0.0], abs=1e-4)
     assert spread.tolist() == pytest.approx([1.3793, 0.4132, 0.3498], abs=1e-4)
+
+
+@pytest.mark.parametrize(("targets", "factor"), [(0, 1.0), (4, 1.251), (100, 1.046)])
+def test_few_rehearsed_targets_widen_the_band_at_targets_alone(targets, factor):
+    calibration = Calibration(feature_count(0))
+    allow_for_few_targets(calibration, targets)
+    features = torch.zeros(2, feature_count(0) + 1)
+    features[1, IS_TARGET] = 1
+    assert calibration(features)[1].tolist() == pytest.approx([1.0, factor], abs=1e-3)
