@@ -85,6 +85,6 @@ def fit_calibration(
         second_stage.pollutants = _learn_pollutants(calibration, rehearsed, nodes)
         if "make" in graph:
             allow_for_few_monitors(calibration, rehearsed.residuals, int((graph.make < 0).sum()))
-        else:
+        elif not sizing.is_small(stations):  # a small one misses its targets so much that its band is wide already
             allow_for_few_targets(calibration, rehearsed.targets)
     return Calibrated(calibration, arguments, second_stage, rehearsed.scores(calibration, scaling, nodes, validation))

@@ -66,15 +66,19 @@ def levels_until(hours: int) -> int | None:
     return max(3 * hours, WEEK_HOURS) if hours < WEEK_HOURS else None
 
 
-def rehearsal_rounds(settings: Settings, hours: int, stations: int) -> int:
-    """A small network needs many rounds to see enough gaps, and its exact solves are cheap."""
+def is_small(stations: int) -> bool:
     from hazefield.model.spatial.geometry import SMALL_NETWORK  # the presets import this file, and must stay light
 
+    return stations <= SMALL_NETWORK
+
+
+def rehearsal_rounds(settings: Settings, hours: int, stations: int) -> int:
+    """A small network needs many rounds to see enough gaps, and its exact solves are cheap."""
     if not settings.training.calibrate:
         return 1
     if settings.effort == "quick":
-        return 4 if stations <= SMALL_NETWORK and hours < LONG_RECORD else 2
-    if stations <= SMALL_NETWORK:
+        return 4 if is_small(stations) and hours < LONG_RECORD else 2
+    if is_small(stations):
         return 4 if hours >= LONG_RECORD else 10
     return 4 if hours * stations < MANY_STATION_HOURS else 2
 
@@ -83,7 +87,8 @@ def gap_rounds(settings: Settings, hours: int, stations: int, scaling: Scaling) 
     """The rehearsals that the gap network learns from, or 0 for no such network."""
     effort = settings.effort
     is_smoky = settings.preset == "default" and scaling.std >= SMOKY_LOG_STD and not scaling.corrections
-    if not settings.training.calibrate or not (effort == "best" or (effort == "normal" and is_smoky)):
+    repays = is_smoky and not is_small(stations)  # in a few rounds, a small network shows too few gaps
+    if not settings.training.calibrate or not (effort == "best" or (effort == "normal" and repays)):
         return 0
     most = MOST_GAP_ROUNDS if hours >= LONG_RECORD else MOST_GAP_ROUNDS_IF_SHORT[effort]
     return min(max(GAP_STATION_HOURS[effort] // (hours * stations), FEWEST_GAP_ROUNDS), most)

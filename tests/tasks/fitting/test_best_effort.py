@@ -148,8 +148,15 @@ def test_the_validation_scores_are_of_readings_that_the_scored_fit_never_saw(mon
 
 
 @pytest.mark.parametrize(
-    ("effort", "log_std", "rounds"), [("normal", 0.5, 0), ("normal", 0.9, 6), ("quick", 0.9, 0), ("best", 0.5, 16)]
+    ("effort", "log_std", "stations", "rounds"),
+    [
+        ("normal", 0.5, 99, 0),
+        ("normal", 0.9, 99, 6),
+        ("normal", 0.9, 12, 0),
+        ("quick", 0.9, 99, 0),
+        ("best", 0.5, 12, 16),
+    ],
 )
-def test_heavy_smoke_gets_a_gap_network_at_the_default_effort(model, effort, log_std, rounds):
+def test_heavy_smoke_gets_a_gap_network_at_the_default_effort(model, effort, log_std, stations, rounds):
     scaling = model.scaling.model_copy(update={"std": log_std})
-    assert sizing.gap_rounds(resolve_settings({"effort": effort}), 360, 100, scaling) == rounds
+    assert sizing.gap_rounds(resolve_settings({"effort": effort}), 360, stations, scaling) == rounds
