@@ -71,7 +71,8 @@ def fit_calibration(
     arguments: dict[str, Any] = {"features": feature_count(len(scaling.covariates)), "forecasts": forecasts > 0}
     if settings.training.calibrate:
         arguments["linear_from"] = 0.0
-    calibration = Calibration(**arguments).to(graph.pos.device)
+    with torch.device(graph.pos.device):
+        calibration = Calibration(**arguments)
     rehearsal = Rehearsal(prior, graph, nodes, validation, scaling, settings)
     second_stage = SecondStage()
     second_stage.gaps = fit_gap_network(rehearsal, sizing.gap_rounds(settings, hours, stations, scaling), progress)
