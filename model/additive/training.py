@@ -291,7 +291,8 @@ def learn_on_patches(
 
     def validate() -> float:
         """The mean absolute error on the validation readings."""
-        errors = side_by_side([partial(errors_in, patches) for patches in validation_batches], cores)
+        batches = [partial(errors_in, patches) for patches in validation_batches]
+        errors = side_by_side(batches, min(cores, len(batches)))
         return float(torch.cat(errors).abs().mean())
 
     with one_thread(readings.device) as cores:

@@ -22,7 +22,9 @@ class Calibration(nn.Module):
 
     With `forecasts`, the log of the spread gains a term that is linear in the log of a forecast's lead. Above
     z = `linear_from`, see `departure`. New calibrated fits pass 0, the median. The default is for the first release's
-    models, whose 90% band must not move. So is `width`: an MLP (the corrector) sets the shift and refines the spread.
+    models, whose 90% band must not move.
+
+    Only those models have a `width`: that of an MLP (the corrector), which sets the shift and refines the spread.
     """
 
     def __init__(self, features: int, width: int = 0, forecasts: bool = False, linear_from: float = BAND_EDGE) -> None:

@@ -115,7 +115,7 @@ class Preconditioner:
             return solvers
 
         with one_thread(position.device) as cores:
-            first, rest = side_by_side([lambda: [finest.factorised(dtype, shift)], coarser_levels], cores)
+            first, rest = side_by_side([lambda: [finest.factorised(dtype, shift)], coarser_levels], min(cores, 2))
         self.levels = first + rest
 
     @property
