@@ -30,6 +30,7 @@ from hazefield.model.spacetime.prior import Prior
 from hazefield.model.spacetime.targets import Estimate
 from hazefield.tasks.evaluation.baselines import interpolate
 from hazefield.tasks.evaluation.scores import mae, rmse
+from hazefield.tasks.fitting import sizing
 from hazefield.tasks.fitting.graph import build_graph, nodes_of, positions_of
 from hazefield.tasks.fitting.holdout_masks import withhold
 from hazefield.tasks.inference.conditioning import WindowPosterior, solver_of
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
 HIDDEN_SHARE = 0.12  # of the readings, in each round after the first
 # Of the stations, taken off the graph in every second round. With fewer, the bands away from monitors hang on luck.
 TARGET_SHARE = 0.2
+MOST_TARGET_TURNS = 3  # other stations are the targets in each of so many parts of the record
 TARGET_STRIDE = 3  # only every third hour of theirs counts, so that they do not outweigh the gaps
 TARGET_SHARE_AMONG_SENSORS = 0.25  # of the monitors, which are few, and whose absence the sensors make up for
 # A long record is solved in windows of about so many station-hours, within these lengths.
@@ -150,6 +152,21 @@ class Rehearsal:
     def windows(self) -> list[slice]:
         hours, stations = self.nodes.value.shape
         return spans(hours, min(LONGEST_WINDOW_HOURS, max(WINDOW_STATION_HOURS // stations, SHORTEST_WINDOW_HOURS)))
+
+    @property
+    def target_turns(self) -> list[list[slice]]:
+        """The windows of each set of targets. A small network has many rounds instead, and a quick fit no time."""
+        hours, stations = self.nodes.value.shape
+        turns = min(hours // SHORTEST_WINDOW_HOURS, MOST_TARGET_TURNS)
+        if (
+            turns < 2
+            or sizing.is_small(stations)
+            or self.nodes.is_sensor.values.any()
+            or self.settings.effort == "quick"
+        ):
+            return [self.windows]
+        windows = spans(hours, min(self.windows[0].stop, math.ceil(hours / turns)))
+        return [windows[turn::turns] for turn in range(turns)]
 
     def _blocks(self, data: xr.Dataset) -> Tensor:
         """(T,): the block of each hour."""
@@ -270,24 +287,25 @@ def rehearse(rehearsal: Rehearsal, rounds: int, forecasts: int, progress: OnProg
 
     Last come `forecasts`. The result is None if there was nothing to hide.
     """
-    nodes, windows = rehearsal.nodes, rehearsal.windows
+    nodes = rehearsal.nodes
     scored = _scored_stations(nodes)
     validation = rehearsal.validation & scored
     rng = np.random.default_rng([rehearsal.settings.seed, 2])
     seen = nodes.value.notnull().values & scored
-    stations = len(scored)
+    monitors = np.flatnonzero(scored)
+    target_count = (
+        round(TARGET_SHARE * len(monitors)) if scored.all() else math.ceil(TARGET_SHARE_AMONG_SENSORS * len(monitors))
+    )
     solves: list[_Solve] = []
     all_targets: set[int] = set()
     for index in range(rounds):
         hidden = validation.copy()
         if index:
             hidden[:, scored] = withhold(seen[:, scored], positions_of(nodes)[scored], HIDDEN_SHARE, rng)
-        target_count = (
-            round(TARGET_SHARE * stations) if scored.all() else math.ceil(TARGET_SHARE_AMONG_SENSORS * scored.sum())
-        )
-        targets = rng.choice(np.flatnonzero(scored), target_count if index % 2 else 0, replace=False)
-        all_targets.update(targets)
-        solves += rehearsal.gaps(hidden, targets, windows)
+        turns, count = (rehearsal.target_turns, target_count) if index % 2 else ([rehearsal.windows], 0)
+        for windows, targets in zip(turns, rng.choice(monitors, (len(turns), count), replace=False), strict=True):
+            all_targets.update(targets)
+            solves += rehearsal.gaps(hidden, targets, windows)
     solves += rehearsal.forecasts(forecasts)
     if not solves:
         return None
