@@ -21,6 +21,7 @@ from hazefield.model.spacetime.prior import Prior
 from hazefield.tasks.fitting import sizing
 from hazefield.tasks.fitting.gap_rehearsals import fit_gap_network
 from hazefield.tasks.fitting.holdout_runs import Rehearsal, Rehearsed, rehearse
+from hazefield.tasks.fitting.kriging_fit import fit_kriging
 from hazefield.tasks.preparation.transform import Scaling
 from hazefield.tasks.runtime.progress import OnProgress
 from hazefield.tasks.settings import Settings
@@ -63,8 +64,12 @@ def fit_calibration(
     scaling: Scaling,
     settings: Settings,
     progress: OnProgress,
+    is_whole: bool = True,
 ) -> Calibrated:
-    """`validation` (T, N) marks the readings of `nodes` that the prior's first member has not seen."""
+    """`validation` (T, N) marks the readings of `nodes` that the prior's first member has not seen.
+
+    The kriging keeps a row for each station, so it needs nodes that are the whole network and not a part.
+    """
     hours, stations = nodes.value.shape
     rounds = sizing.rehearsal_rounds(settings, hours, stations)
     forecasts = sizing.rehearsed_forecasts(settings, hours, stations)
@@ -78,11 +83,15 @@ def fit_calibration(
     second_stage.gaps = fit_gap_network(rehearsal, sizing.gap_rounds(settings, hours, stations, scaling), progress)
     # Of a mixture, only the first member has readings that it never saw.
     rehearsal = replace(rehearsal, prior=prior.members[0], gap_network=second_stage.gaps)
+    if is_whole and sizing.has_kriging(settings, hours, scaling):
+        second_stage.kriging = fit_kriging(rehearsal, progress)
+    if second_stage.kriging is not None:
+        rehearsal = replace(rehearsal, kriging_weight=float(second_stage.kriging.weight))
     rehearsed = rehearse(rehearsal, rounds, forecasts, progress)
     if rehearsed is None:
         return Calibrated(calibration, arguments, second_stage, {})
     if settings.training.calibrate:
-        calibrate(calibration, rehearsed.residuals, forecasts)
+        calibrate(calibration, rehearsed.residuals, forecasts, prior_share=1 - rehearsal.kriging_weight)
         second_stage.pollutants = _learn_pollutants(calibration, rehearsed, nodes)
         if "make" in graph:
             allow_for_few_monitors(calibration, rehearsed.residuals, int((graph.make < 0).sum()))

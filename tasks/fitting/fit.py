@@ -123,7 +123,14 @@ def fit_model(
         curve = _learn(prior, training)
         part_prior, part_graph, part = part_to_rehearse(prior, graph, settings)
         calibrated = fit_calibration(
-            part_prior, part_graph, nodes.isel(station=part), validation[:, part], scaling, settings, progress
+            part_prior,
+            part_graph,
+            nodes.isel(station=part),
+            validation[:, part],
+            scaling,
+            settings,
+            progress,
+            is_whole=len(part) == stations,
         )
 
     first, last = np.datetime_as_string(nodes.time.values[[0, -1]], "m", "UTC")

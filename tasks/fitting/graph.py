@@ -31,7 +31,7 @@ def _fitted_positions(model: Model) -> np.ndarray:
     return geometry.positions(np.array(model.description.latitude), np.array(model.description.longitude))
 
 
-def _fitted_index(model: Model, data: xr.Dataset) -> np.ndarray:
+def fitted_index(model: Model, data: xr.Dataset) -> np.ndarray:
     """Each station's index among the model's, or -1."""
     index = pd.Index(model.description.stations).get_indexer(data.station.values)
     moved = np.linalg.norm(_fitted_positions(model)[index] - positions_of(data), axis=1) > RELOCATED_KM
@@ -49,7 +49,7 @@ def build_graph(data: xr.Dataset, settings: Settings, model: Model | None = None
 
     nodes = data.value.notnull().any("time").values
     if model is not None:
-        nodes = nodes | (data.monitored.values & (_fitted_index(model, data) >= 0))
+        nodes = nodes | (data.monitored.values & (fitted_index(model, data) >= 0))
     column = np.flatnonzero(nodes)
     column = column[np.argsort(data.station.values[column].astype(str))]
     shortcut_km = PRESETS[settings.preset].shortcut_km
@@ -74,7 +74,7 @@ def prior_on(model: Model, data: xr.Dataset, graph: Data) -> Prior:
     fitted = type(graph)(pos=position, edge_index=torch.tensor(model.edge_index, device=cpu), num_nodes=len(position))
     if model.description.make_index:
         fitted.make = torch.tensor(model.description.make_index, device=cpu)
-    known = torch.tensor(_fitted_index(model, nodes), device=cpu)
+    known = torch.tensor(fitted_index(model, nodes), device=cpu)
     readings = as_tensor(nodes.value, cpu)
     prior = model.prior.adopt(fitted, graph, known, readings)
     until = model.description.levels_until

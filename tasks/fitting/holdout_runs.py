@@ -25,6 +25,7 @@ from hazefield.model.linalg.tensors import count_up, to_numpy
 from hazefield.model.linalg.threads import one_thread, side_by_side
 from hazefield.model.second_stage.gap_network import GapNetwork
 from hazefield.model.second_stage.pollutants import gather_evidence
+from hazefield.model.second_stage.spectral_kriging import toward_fresh_kriging
 from hazefield.model.spacetime.posterior import Solver
 from hazefield.model.spacetime.prior import Prior
 from hazefield.model.spacetime.targets import Estimate
@@ -147,6 +148,7 @@ class Rehearsal:
     scaling: Scaling
     settings: Settings
     gap_network: GapNetwork | None = None
+    kriging_weight: float = 0.0
 
     @property
     def windows(self) -> list[slice]:
@@ -207,6 +209,9 @@ class Rehearsal:
         if self.gap_network is not None:
             shift = self.gap_network(scene, at, self._blocks(truth))
             estimate = replace(estimate, mean=estimate.mean + shift * scene.std)
+        if self.kriging_weight:
+            mean = toward_fresh_kriging(estimate.mean, scene, posterior.graph.pos, self.kriging_weight)
+            estimate = replace(estimate, mean=mean)
         rows = self.rows(estimate, features, truth, hidden, self.validation[hours, kept])
         evidence = gather_evidence(scene, at) if scene.pollutants else features.new_zeros(len(hour), 0)
         return rows, GapRows(count_up(len(hour), hour), hours.start + hour, node.new_tensor(kept)[node], evidence)

@@ -27,7 +27,7 @@ MOST_STATION_FORECASTS = {"quick": 500, "normal": 1500, "best": 2500}
 GAP_STATION_HOURS = {"normal": 300_000, "best": 9_000_000}
 FEWEST_GAP_ROUNDS, MOST_GAP_ROUNDS = 1, 28
 # A short record has few episodes, and further rounds would show the same ones again.
-MOST_GAP_ROUNDS_IF_SHORT = {"normal": 6, "best": 16}
+MOST_GAP_ROUNDS_IF_SHORT = {"normal": 6, "best": 12}
 # Log readings that spread this far are of heavy smoke, where a Gaussian prior leaves the most to correct.
 SMOKY_LOG_STD = 0.8
 
@@ -81,6 +81,12 @@ def rehearsal_rounds(settings: Settings, hours: int, stations: int) -> int:
     if is_small(stations):
         return 4 if hours >= LONG_RECORD else 10
     return 4 if hours * stations < MANY_STATION_HOURS else 2
+
+
+def has_kriging(settings: Settings, hours: int, scaling: Scaling) -> bool:
+    """Whether to try the spectral kriging. It knows nothing of sensors' errors."""
+    is_suited = hours >= WEEK_HOURS and scaling.step_hours == 1 and not scaling.corrections
+    return settings.effort == "best" and settings.training.calibrate and is_suited
 
 
 def gap_rounds(settings: Settings, hours: int, stations: int, scaling: Scaling) -> int:

@@ -29,7 +29,7 @@ from hazefield.model.second_stage.stage import SecondStage
 from hazefield.model.spacetime.prior import Prior
 from hazefield.model.spacetime.targets import Estimate
 from hazefield.model.spatial.tiling import Tiling
-from hazefield.tasks.fitting.graph import nodes_of, positions_of, prior_on
+from hazefield.tasks.fitting.graph import fitted_index, nodes_of, positions_of, prior_on
 from hazefield.tasks.fitting.saved_model import Model
 from hazefield.tasks.inference.conditioning import WindowPosterior, solver_of
 from hazefield.tasks.inference.parts import STATION_HOURS_AT_ONCE, cut, tile_size
@@ -213,6 +213,7 @@ class Plan:
             values = self.prepared.data.value.values[max(hours.start, 0) : hours.stop]
             seen = np.isfinite(values)[:, to_numpy(graph.column)]
             prior, graph = cut(prior, self.tiling, self.tiling.with_halo(core, seen))
+        known = fitted_index(self.model, nodes_of(self.prepared.data[["latitude", "longitude"]], graph))
         wanted = np.empty(0, dtype=np.int64) if wanted is None else wanted
         columns = np.union1d(to_numpy(graph.column), wanted)
         graph = copy.copy(graph)
@@ -224,7 +225,7 @@ class Plan:
             np.searchsorted(columns, wanted),
             prior,
             graph,
-            self.model.second_stage,
+            self.model.second_stage.adopt(torch.tensor(known, device="cpu")),
             self.model.calibration,
             self.model.scaling,
             self.settings,

@@ -1,4 +1,4 @@
-"""The mixture of fits and the gap network, on a simulated network whose withheld readings are known."""
+"""The mixture of fits, the gap network and the kriging, on a simulated network whose withheld readings are known."""
 
 from dataclasses import replace
 
@@ -54,6 +54,31 @@ def test_it_cuts_the_error_in_gaps_and_leaves_readings_and_forecasts_alone(resul
     assert errors[0] < 0.97 * errors[1]
     np.testing.assert_array_equal(corrected[:300][~GAPS], plain[:300][~GAPS])
     np.testing.assert_array_equal(corrected[300:], plain[300:])
+
+
+@pytest.mark.parametrize("part", ["gaps", "kriging"])
+def test_each_part_cuts_the_error_by_itself(model, results, part):
+    stage = SecondStage()
+    setattr(stage, part, getattr(model.second_stage, part))
+    alone = infer(replace(model, second_stage=stage))
+    errors = [abs(one.pm25.values[:300] - NETWORK.complete.pm25.values)[GAPS].mean() for one in (alone, results[1])]
+    assert errors[0] < 0.98 * errors[1]
+
+
+def test_the_kriging_finds_its_stations_in_any_order_and_among_new_ones(model):
+    stage = SecondStage()
+    stage.kriging = model.second_stage.kriging
+    names = NETWORK.readings.station.values.astype(object)
+    new = int(GAPS.sum(0).argmax())
+    names[new] = "0 sorts first"
+    readings = NETWORK.readings.assign_coords(station=names.astype(str)).isel(station=slice(None, None, -1))
+    kriged, plain = (
+        infer(replace(model, second_stage=one), readings).pm25.sel(station=names).values
+        for one in (stage, SecondStage())
+    )
+    np.testing.assert_array_equal(kriged[:, new], plain[:, new])
+    errors = [abs(values - NETWORK.complete.pm25.values)[GAPS].mean() for values in (kriged, plain)]
+    assert errors[0] < errors[1]
 
 
 def test_samples_and_daily_bands_move_with_the_median(results):
@@ -154,7 +179,7 @@ def test_the_validation_scores_are_of_readings_that_the_scored_fit_never_saw(mon
         ("normal", 0.9, 99, 6),
         ("normal", 0.9, 12, 0),
         ("quick", 0.9, 99, 0),
-        ("best", 0.5, 12, 16),
+        ("best", 0.5, 12, 12),
     ],
 )
 def test_heavy_smoke_gets_a_gap_network_at_the_default_effort(model, effort, log_std, stations, rounds):

@@ -1,0 +1,91 @@
+"""A second estimate of each gap, by kriging from the cross-spectrum, toward which the prior's is moved."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from hazefield.model.linalg.tensors import count_up
+from hazefield.model.second_stage.clues import can_be_corrected
+from hazefield.model.second_stage.scene import Scene
+from hazefield.model.second_stage.spectrum import BANDS, ROUGH_ITERATIONS, Spectrum, krige
+from hazefield.model.second_stage.spectrum_training import has_enough_to_learn, learn_spectrum
+
+# Of a network's stations. With fewer known to the spectrum, the prior has readings that the kriging lacks.
+LEAST_KNOWN_SHARE = 0.8
+# The weight stops short of 1, since the samples and the weather are the prior's alone.
+WEIGHTS = [twentieths / 20 for twentieths in range(15)]
+# A fortnight's validation readings are those of an outage or two, so they only lean on the weight that usually serves.
+USUAL_WEIGHT, PULL, PULL_HOURS = 0.5, 0.25, 400
+
+
+def choose_weight(by_prior: Tensor, by_kriging: Tensor, hours: int) -> float:
+    """From the two estimates' errors (M,) on readings that neither has seen, in a record of so many `hours`."""
+    usual_error = float(by_prior.abs().sum())
+    if not usual_error:
+        return USUAL_WEIGHT
+
+    def loss(weight: float) -> float:
+        error = float(by_prior.lerp(by_kriging, weight).abs().sum())
+        return error / usual_error + PULL * PULL_HOURS / hours * (weight - USUAL_WEIGHT) ** 2
+
+    return min(WEIGHTS, key=loss)
+
+
+def _toward(mean: Tensor, kriged: Tensor, scene: Scene, weight: Tensor | float) -> Tensor:
+    return mean + weight * (kriged - mean) * can_be_corrected(scene)
+
+
+def toward_fresh_kriging(mean: Tensor, scene: Scene, position: Tensor, weight: float) -> Tensor:
+    """For a rehearsal: by the scene's own spectrum, since the fitted one would give the hidden readings away."""
+    if not has_enough_to_learn(scene.seen):
+        return mean
+    spectrum = learn_spectrum(scene.filled, scene.seen, position)
+    return _toward(mean, krige(spectrum, scene.filled, scene.seen, ROUGH_ITERATIONS), scene, weight)
+
+
+class SpectralKriging(nn.Module):
+    """It serves the `nodes` of a scene that were fitted. The others keep the prior's estimate."""
+
+    def __init__(self, stations: int) -> None:
+        super().__init__()
+        self.arguments = {"stations": stations}
+        self.level: Tensor
+        self.packed: Tensor
+        self.weight: Tensor
+        self.nodes: Tensor
+        self.register_buffer("level", torch.zeros(stations))
+        # A Hermitian matrix's real part is symmetric and its imaginary part antisymmetric, so their sum holds both.
+        self.register_buffer("packed", torch.zeros(BANDS, stations, stations))
+        self.register_buffer("weight", torch.tensor(0.0))
+        self.register_buffer("nodes", count_up(stations, self.level), persistent=False)
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, weight: float) -> SpectralKriging:
+        with torch.device(spectrum.level.device):
+            kriging = cls(len(spectrum.level))
+        kriging.level = spectrum.level
+        kriging.packed = spectrum.covariance.real + spectrum.covariance.imag
+        kriging.weight.fill_(weight)
+        return kriging
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.level, torch.complex(self.packed + self.packed.mT, self.packed - self.packed.mT) / 2)
+
+    def adopt(self, known: Tensor) -> SpectralKriging | None:
+        """On a network whose nodes have the indices `known` (N,) among the fitted ones, or -1."""
+        nodes = torch.nonzero(known >= 0)[:, 0]
+        if len(nodes) < LEAST_KNOWN_SHARE * len(known):
+            return None
+        rows = known[nodes]
+        level, covariance = self.spectrum
+        other = self.of(Spectrum(level[rows], covariance[:, rows][:, :, rows]), float(self.weight))
+        other.nodes = nodes
+        return other
+
+    def forward(self, mean: Tensor, scene: Scene) -> Tensor:
+        """The estimate's `mean` (T, N), moved toward the kriging in the gaps."""
+        kriged = mean.clone()
+        kriged[:, self.nodes] = krige(self.spectrum, scene.filled[:, self.nodes], scene.seen[:, self.nodes])
+        return _toward(mean, kriged, scene, self.weight)

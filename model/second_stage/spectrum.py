@@ -1,0 +1,85 @@
+"""Kriging in space and time, from the stations' cross-spectrum.
+
+The record is taken for a stationary Gaussian series. Its frequencies are then independent, each with a complex
+covariance between stations, whose phases are the hours by which one station leads another. That covariance is kept for
+a few overlapping bands of frequencies, and its inverse is interpolated between them. The constants here are part of the
+saved model's format.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hazefield.model.linalg.cg import iterate
+from hazefield.model.linalg.tensors import count_up
+
+BANDS = 8
+EVEN_BELOW = 0.01  # cycles an hour: the bands' centres are even below this frequency, and even in its log above
+# The spectrum is that of x(t) - PERSISTENCE x(t - 1), which is far flatter within a band than that of x.
+PERSISTENCE = 0.95
+PADDING_HOURS = 48  # unknown hours after the record, which keep its end from wrapping around to its start
+TOLERANCE, MOST_ITERATIONS = 0.05, 300
+ROUGH_ITERATIONS = 80  # enough for a rehearsal, or to learn from
+
+
+class Spectrum(NamedTuple):
+    level: Tensor  # (N,) in model units
+    covariance: Tensor  # (BANDS, N, N) complex and Hermitian
+
+
+def frequencies(hours: int, like: Tensor) -> Tensor:
+    """(F,): those of a real Fourier transform, in cycles an hour."""
+    return count_up(hours // 2 + 1, like).to(like.dtype) / hours
+
+
+def band_shares(frequency: Tensor) -> Tensor:
+    """(BANDS, F): triangles, which add up to 1 at each frequency."""
+    place = (BANDS - 1) * (frequency / EVEN_BELOW).log1p() / math.log1p(0.5 / EVEN_BELOW)
+    return (1 - (place - count_up(BANDS, frequency)[:, None]).abs()).relu()
+
+
+class _Precision:
+    """The inverse covariance of a periodic series (T, N)."""
+
+    def __init__(self, covariance: Tensor, hours: int, like: Tensor) -> None:
+        self.hours = hours
+        frequency = frequencies(hours, like)
+        whitening = 1 + PERSISTENCE**2 - 2 * PERSISTENCE * (2 * math.pi * frequency).cos()
+        self.shares = band_shares(frequency) * whitening
+        self.members = [torch.nonzero(share)[:, 0] for share in self.shares]
+        self.inverses = [torch.linalg.inv(band.cdouble()).to(band.dtype) for band in covariance]
+        self.diagonal = self.shares.T @ torch.stack([inverse.diagonal().real for inverse in self.inverses])
+
+    def __call__(self, series: Tensor) -> Tensor:
+        waves = torch.fft.rfft(series, dim=0)
+        product = torch.zeros_like(waves)
+        for share, rows, inverse in zip(self.shares, self.members, self.inverses, strict=True):
+            product[rows] += share[rows, None] * (waves[rows] @ inverse.T)
+        return torch.fft.irfft(product, self.hours, dim=0)
+
+    def solve_each_station(self, series: Tensor) -> Tensor:
+        """The inverse of each station's own block."""
+        return torch.fft.irfft(torch.fft.rfft(series, dim=0) / self.diagonal, self.hours, dim=0)
+
+
+@torch.no_grad()
+def krige(spectrum: Spectrum, filled: Tensor, seen: Tensor, most_iterations: int = MOST_ITERATIONS) -> Tensor:
+    """(T, N): the mean given the values of `filled` that were `seen`. Its other values are only the first guess."""
+    hours = len(filled)
+    departure = filled - spectrum.level
+    along = (count_up(PADDING_HOURS, filled)[:, None] + 1).to(filled.dtype) / (PADDING_HOURS + 1)
+    guess = torch.cat([departure, departure[-1].lerp(departure[0], along)])
+    unknown = torch.cat([~seen, seen.new_ones(PADDING_HOURS, seen.shape[1])]).to(filled.dtype)
+    precision = _Precision(spectrum.covariance, len(guess), filled)
+
+    def product(column: Tensor) -> Tensor:
+        return (unknown * precision(column[..., 0]))[..., None]
+
+    def precondition(column: Tensor) -> Tensor:
+        return (unknown * precision.solve_each_station(column[..., 0]))[..., None]
+
+    # Every iterate is nearer than the first guess, so one that has not converged is still of use.
+    step = iterate(product, -product(guess[..., None]), precondition, TOLERANCE, most_iterations).x
+    return filled + step[:hours, :, 0]
