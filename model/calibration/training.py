@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hazefield.model.calibration.calibration import Calibration
-from hazefield.model.calibration.features import ONLY_UNSEEN, SLOPE_PRIORS
+from hazefield.model.calibration.features import SLOPE_PRIORS
 from hazefield.model.linalg.optimise import minimise, warm_cosine
 from hazefield.model.linalg.threads import one_thread
 
@@ -65,9 +65,8 @@ def descend(
     minimise(module, optimiser, loss, None, steps=steps, check_every=steps, patience=1, schedule=warm_cosine(steps))
 
 
-def _fit_spread(calibration: Calibration, residuals: Residuals, prior_share: float) -> None:
+def _fit_spread(calibration: Calibration, residuals: Residuals) -> None:
     prior_mean, prior_std = residuals.error.new_tensor(list(SLOPE_PRIORS.values())).T
-    prior_mean[ONLY_UNSEEN] *= prior_share
     with torch.no_grad():
         calibration.slopes.copy_(prior_mean)
     draws = min(len(residuals.error) / RESIDUALS_PER_DRAW, MOST_DRAWS)
@@ -101,16 +100,13 @@ def _fit_ahead(calibration: Calibration, ahead: nn.Parameter, residuals: Residua
     descend(calibration, [ahead], loss, rate=0.03, steps=60)
 
 
-def calibrate(calibration: Calibration, residuals: Residuals, forecasts: int, prior_share: float = 1.0) -> None:
-    """`residuals` are of gaps, and of so many rehearsed `forecasts`.
-
-    Only the `prior_share` of an estimate comes from a fit that saw the rehearsed readings, and is flattered by them.
-    """
+def calibrate(calibration: Calibration, residuals: Residuals, forecasts: int) -> None:
+    """`residuals` are of gaps, and of so many rehearsed `forecasts`."""
     is_ahead = residuals.features[:, -1] > 0
     in_gaps = residuals.where(~is_ahead)
     with one_thread(residuals.error.device):
         if len(in_gaps.error):
-            _fit_spread(calibration, in_gaps, prior_share)
+            _fit_spread(calibration, in_gaps)
         if calibration.ahead is not None and is_ahead.any():
             _fit_ahead(calibration, calibration.ahead, residuals.where(is_ahead), forecasts)
     calibration.zero_grad()

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from hazefield.model.linalg.tensors import count_up
 from hazefield.model.second_stage.clues import can_be_corrected
 from hazefield.model.second_stage.scene import Scene
+from hazefield.model.second_stage.series import REACH_HOURS, moving_mean
 from hazefield.model.second_stage.spectrum import BANDS, ROUGH_ITERATIONS, Spectrum, krige
 from hazefield.model.second_stage.spectrum_training import has_enough_to_learn, learn_spectrum
 
@@ -45,11 +46,15 @@ def toward_fresh_kriging(mean: Tensor, scene: Scene, position: Tensor, weight: f
 
 
 class SpectralKriging(nn.Module):
-    """It serves the `nodes` of a scene that were fitted. The others keep the prior's estimate."""
+    """It serves the `nodes` of a scene that were fitted. The others keep the prior's estimate.
 
-    def __init__(self, stations: int) -> None:
+    Over seasons the stations' levels drift. With `moving_levels`, they are the means of the days around each hour.
+    """
+
+    def __init__(self, stations: int, moving_levels: bool = False) -> None:
         super().__init__()
-        self.arguments = {"stations": stations}
+        self.arguments = {"stations": stations, "moving_levels": moving_levels}
+        self.moving_levels = moving_levels
         self.level: Tensor
         self.packed: Tensor
         self.weight: Tensor
@@ -61,9 +66,9 @@ class SpectralKriging(nn.Module):
         self.register_buffer("nodes", count_up(stations, self.level), persistent=False)
 
     @classmethod
-    def of(cls, spectrum: Spectrum, weight: float) -> SpectralKriging:
+    def of(cls, spectrum: Spectrum, weight: float, moving_levels: bool = False) -> SpectralKriging:
         with torch.device(spectrum.level.device):
-            kriging = cls(len(spectrum.level))
+            kriging = cls(len(spectrum.level), moving_levels)
         kriging.level = spectrum.level
         kriging.packed = spectrum.covariance.real + spectrum.covariance.imag
         kriging.weight.fill_(weight)
@@ -80,12 +85,15 @@ class SpectralKriging(nn.Module):
             return None
         rows = known[nodes]
         level, covariance = self.spectrum
-        other = self.of(Spectrum(level[rows], covariance[:, rows][:, :, rows]), float(self.weight))
+        other = self.of(Spectrum(level[rows], covariance[:, rows][:, :, rows]), float(self.weight), self.moving_levels)
         other.nodes = nodes
         return other
 
     def forward(self, mean: Tensor, scene: Scene) -> Tensor:
         """The estimate's `mean` (T, N), moved toward the kriging in the gaps."""
+        filled, spectrum = scene.filled[:, self.nodes], self.spectrum
+        if self.moving_levels:
+            spectrum = spectrum._replace(level=moving_mean(filled, REACH_HOURS))
         kriged = mean.clone()
-        kriged[:, self.nodes] = krige(self.spectrum, scene.filled[:, self.nodes], scene.seen[:, self.nodes])
+        kriged[:, self.nodes] = krige(spectrum, filled, scene.seen[:, self.nodes])
         return _toward(mean, kriged, scene, self.weight)

@@ -25,7 +25,7 @@ ROUGH_ITERATIONS = 80  # enough for a rehearsal, or to learn from
 
 
 class Spectrum(NamedTuple):
-    level: Tensor  # (N,) in model units
+    level: Tensor  # (N,) or (T, N), in model units
     covariance: Tensor  # (BANDS, N, N) complex and Hermitian
 
 

@@ -19,7 +19,7 @@ class SecondStage(nn.Module):
     """It has only the parts that earned their place in the fit. With none, it changes nothing."""
 
     def __init__(
-        self, gaps: dict[str, int] | None = None, pollutants: bool = False, kriging: dict[str, int] | None = None
+        self, gaps: dict[str, int] | None = None, pollutants: bool = False, kriging: dict[str, Any] | None = None
     ) -> None:
         super().__init__()
         self.kriging = SpectralKriging(**kriging) if kriging else None

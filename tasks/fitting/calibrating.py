@@ -91,7 +91,7 @@ def fit_calibration(
     if rehearsed is None:
         return Calibrated(calibration, arguments, second_stage, {})
     if settings.training.calibrate:
-        calibrate(calibration, rehearsed.residuals, forecasts, prior_share=1 - rehearsal.kriging_weight)
+        calibrate(calibration, rehearsed.residuals, forecasts)
         second_stage.pollutants = _learn_pollutants(calibration, rehearsed, nodes)
         if "make" in graph:
             allow_for_few_monitors(calibration, rehearsed.residuals, int((graph.make < 0).sum()))

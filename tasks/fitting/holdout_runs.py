@@ -185,7 +185,7 @@ class Rehearsal:
     def rows(
         self, estimate: Estimate, features: Tensor, truth: xr.Dataset, hidden: np.ndarray, unseen: np.ndarray
     ) -> _Rows:
-        """Compare an estimate with `truth` where that was `hidden`. `unseen` marks what the prior never learned."""
+        """Compare an estimate with `truth` where that was `hidden`. `unseen` is 1 where the fit never learned it."""
         device = features.device
         at = torch.as_tensor(hidden, device=device)
         mean = estimate.mean[at]
@@ -212,7 +212,9 @@ class Rehearsal:
         if self.kriging_weight:
             mean = toward_fresh_kriging(estimate.mean, scene, posterior.graph.pos, self.kriging_weight)
             estimate = replace(estimate, mean=mean)
-        rows = self.rows(estimate, features, truth, hidden, self.validation[hours, kept])
+        # The kriging has seen no hidden reading, so its share of an estimate is never flattered.
+        unseen = np.maximum(self.validation[hours, kept], self.kriging_weight)
+        rows = self.rows(estimate, features, truth, hidden, unseen)
         evidence = gather_evidence(scene, at) if scene.pollutants else features.new_zeros(len(hour), 0)
         return rows, GapRows(count_up(len(hour), hour), hours.start + hour, node.new_tensor(kept)[node], evidence)
 

@@ -11,6 +11,7 @@ from hazefield.model.linalg.optimise import Progress
 from hazefield.model.linalg.threads import one_thread
 from hazefield.model.second_stage.spectral_kriging import SpectralKriging, choose_weight
 from hazefield.model.second_stage.spectrum_training import has_enough_to_learn, learn_spectrum
+from hazefield.tasks.fitting import sizing
 from hazefield.tasks.fitting.holdout_runs import Rehearsal
 from hazefield.tasks.inference.conditioning import WindowPosterior
 from hazefield.tasks.inference.to_tensors import as_tensor
@@ -48,4 +49,5 @@ def fit_kriging(rehearsal: Rehearsal, progress: OnProgress) -> SpectralKriging |
     solves = [partial(_filled, rehearsal, hours) for hours in rehearsal.windows]
     filled = torch.cat(rehearsal.run(solves, partial(progress, "spectrum")))
     with one_thread(position.device):
-        return SpectralKriging.of(learn_spectrum(filled, seen, position), weight)
+        spectrum = learn_spectrum(filled, seen, position)
+    return SpectralKriging.of(spectrum, weight, moving_levels=len(seen) >= sizing.LONG_RECORD)

@@ -10,6 +10,8 @@ from distributed import LocalCluster
 import hazefield
 from hazefield.catalog.simulated import simulate
 from hazefield.model.second_stage import gap_training
+from hazefield.model.second_stage.spectral_kriging import SpectralKriging
+from hazefield.model.second_stage.spectrum import Spectrum
 from hazefield.model.second_stage.stage import SecondStage
 from hazefield.tasks.fitting import sizing
 from hazefield.tasks.fitting.fit import fit_model
@@ -79,6 +81,17 @@ def test_the_kriging_finds_its_stations_in_any_order_and_among_new_ones(model):
     np.testing.assert_array_equal(kriged[:, new], plain[:, new])
     errors = [abs(values - NETWORK.complete.pm25.values)[GAPS].mean() for values in (kriged, plain)]
     assert errors[0] < errors[1]
+
+
+def test_moving_levels_ignore_those_of_the_fit(model):
+    def kriged(drift, moving_levels):
+        level, covariance = model.second_stage.kriging.spectrum
+        stage = SecondStage()
+        stage.kriging = SpectralKriging.of(Spectrum(level + drift * level.sign(), covariance), 0.5, moving_levels)
+        return infer(replace(model, second_stage=stage), NETWORK.readings.isel(time=slice(120))).pm25
+
+    xr.testing.assert_allclose(kriged(1, True), kriged(0, True))
+    assert abs(kriged(1, False) - kriged(0, False)).max() > 0.1
 
 
 def test_samples_and_daily_bands_move_with_the_median(results):
