@@ -14,23 +14,6 @@ from hazefield.model.second_stage.spectrum_training import has_enough_to_learn, 
 
 # Of a network's stations. With fewer known to the spectrum, the prior has readings that the kriging lacks.
 LEAST_KNOWN_SHARE = 0.8
-# The weight stops short of 1, since the samples and the weather are the prior's alone.
-WEIGHTS = [twentieths / 20 for twentieths in range(15)]
-# A fortnight's validation readings are those of an outage or two, so they only lean on the weight that usually serves.
-USUAL_WEIGHT, PULL, PULL_HOURS = 0.5, 0.25, 400
-
-
-def choose_weight(by_prior: Tensor, by_kriging: Tensor, hours: int) -> float:
-    """From the two estimates' errors (M,) on readings that neither has seen, in a record of so many `hours`."""
-    usual_error = float(by_prior.abs().sum())
-    if not usual_error:
-        return USUAL_WEIGHT
-
-    def loss(weight: float) -> float:
-        error = float(by_prior.lerp(by_kriging, weight).abs().sum())
-        return error / usual_error + PULL * PULL_HOURS / hours * (weight - USUAL_WEIGHT) ** 2
-
-    return min(WEIGHTS, key=loss)
 
 
 def _toward(mean: Tensor, kriged: Tensor, scene: Scene, weight: Tensor | float) -> Tensor:

@@ -84,9 +84,7 @@ def fit_calibration(
     # Of a mixture, only the first member has readings that it never saw.
     rehearsal = replace(rehearsal, prior=prior.members[0], gap_network=second_stage.gaps)
     if is_whole and sizing.has_kriging(settings, hours, scaling):
-        second_stage.kriging = fit_kriging(rehearsal, progress)
-    if second_stage.kriging is not None:
-        rehearsal = replace(rehearsal, kriging_weight=float(second_stage.kriging.weight))
+        second_stage.kriging, rehearsal = fit_kriging(rehearsal, progress)
     rehearsed = rehearse(rehearsal, rounds, forecasts, progress)
     if rehearsed is None:
         return Calibrated(calibration, arguments, second_stage, {})

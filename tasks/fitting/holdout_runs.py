@@ -149,6 +149,7 @@ class Rehearsal:
     settings: Settings
     gap_network: GapNetwork | None = None
     kriging_weight: float = 0.0
+    flattery: float = 1.0  # multiplies the errors in gaps whose readings the prior has learned
 
     @property
     def windows(self) -> list[slice]:
@@ -213,8 +214,10 @@ class Rehearsal:
             mean = toward_fresh_kriging(estimate.mean, scene, posterior.graph.pos, self.kriging_weight)
             estimate = replace(estimate, mean=mean)
         # The kriging has seen no hidden reading, so its share of an estimate is never flattered.
-        unseen = np.maximum(self.validation[hours, kept], self.kriging_weight)
-        rows = self.rows(estimate, features, truth, hidden, unseen)
+        is_validation = self.validation[hours, kept]
+        rows = self.rows(estimate, features, truth, hidden, np.maximum(is_validation, self.kriging_weight))
+        flattery = np.where(is_validation[hidden], 1, self.flattery)
+        rows = rows._replace(error=rows.error * as_tensor(flattery, posterior.device))
         evidence = gather_evidence(scene, at) if scene.pollutants else features.new_zeros(len(hour), 0)
         return rows, GapRows(count_up(len(hour), hour), hours.start + hour, node.new_tensor(kept)[node], evidence)
 
