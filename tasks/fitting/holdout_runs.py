@@ -161,12 +161,8 @@ class Rehearsal:
         """The windows of each set of targets. A small network has many rounds instead, and a quick fit no time."""
         hours, stations = self.nodes.value.shape
         turns = min(hours // SHORTEST_WINDOW_HOURS, MOST_TARGET_TURNS)
-        if (
-            turns < 2
-            or sizing.is_small(stations)
-            or self.nodes.is_sensor.values.any()
-            or self.settings.effort == "quick"
-        ):
+        has_many_monitors = not sizing.is_small(stations) and not self.nodes.is_sensor.values.any()
+        if turns < 2 or not has_many_monitors or self.settings.effort == "quick":
             return [self.windows]
         windows = spans(hours, min(self.windows[0].stop, math.ceil(hours / turns)))
         return [windows[turn::turns] for turn in range(turns)]
