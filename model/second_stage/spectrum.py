@@ -49,7 +49,7 @@ class _Precision:
         whitening = 1 + PERSISTENCE**2 - 2 * PERSISTENCE * (2 * math.pi * frequency).cos()
         self.shares = band_shares(frequency) * whitening
         self.members = [torch.nonzero(share)[:, 0] for share in self.shares]
-        self.inverses = [torch.linalg.inv(band.cdouble()).to(band.dtype) for band in covariance]
+        self.inverses = [torch.linalg.inv(band.to(torch.complex128)).to(band.dtype) for band in covariance]
         self.diagonal = self.shares.T @ torch.stack([inverse.diagonal().real for inverse in self.inverses])
 
     def __call__(self, series: Tensor) -> Tensor:

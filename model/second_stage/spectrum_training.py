@@ -81,7 +81,7 @@ def _spectrum(filled: Tensor, seen: Tensor, position: Tensor) -> Spectrum:
         for _ in range(STEPS if index else 2 * STEPS):
             weights = _improved(weights, kernels, torch.cat([in_band.real, in_band.imag]))
         own_share = MOST_OWN_SHARE * count / (count + FREQUENCIES_FOR_HALF)
-        bands.append(_band(weights, kernels, in_band, taper, missing, own_share).cfloat())
+        bands.append(_band(weights, kernels, in_band, taper, missing, own_share).to(torch.complex64))
     return Spectrum(level, torch.stack(bands))
 
 
