@@ -42,6 +42,7 @@ def run() -> dict:
     seeds = [int(seed) for seed in os.environ.get("SEEDS", "0").split()]
     runs = {case.name: (case, "normal", True) for case in chosen(WITH_POLLUTANTS)}
     runs |= {case.name: (case, "best", True) for case in chosen(AT_BEST)}
+    runs |= {f"{case.name} at best": (case, "best", True) for case in chosen(WITH_POLLUTANTS)}
     runs |= {f"{case.name} without weather": (case, "best", False) for case in chosen(("beijing-year",))}
     figures = {}
     for name, arguments in runs.items():
